@@ -1,0 +1,78 @@
+"""Precision, tracing and size limits: what every layer needs to know about its arrays."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Limits sit above real use and below what would exhaust a workstation without warning.
+MAX_BINS = 2**20
+MAX_BATCH = 10**7
+MAX_REPLICATES = 10**6
+MAX_CELLS = 2**31  # rows times bins in one result
+
+
+def wide(function: Callable[P, T]) -> Callable[P, T]:
+    """Runs `function` with 64-bit types, whatever the caller's mode.
+
+    JAX traces custom rules after the caller's context has gone, so each rule needs this too.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staging() -> bool:
+    """Whether an enclosing `jit` or `scan` would capture even work on constants."""
+    return is_traced(jax.device_put(np.float32(0)))
+
+
+def real_array(value: Any, name: str) -> Any:
+    """`value` as a real array. NumPy input stays on the host, so that it keeps its precision."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must hold real numbers, not dtype {array.dtype}.")
+    return array
+
+
+def float_type(array: Any) -> np.dtype:
+    """The type of results computed from `array`: its own float type, float32 at the least."""
+    narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
+    return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def check_size(name: str, value: Any, limit: int, least: int = 1) -> int:
+    """`value` as an integer within its limits; raises before any memory is taken."""
+    try:
+        size = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}.") from None
+    if size < least:
+        raise ValueError(f"{name} must be at least {least}, not {size}.")
+    if size > limit:
+        raise ValueError(f"{name} is {size:,}, above its limit of {limit:,}.")
+    return size
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    """Raises unless `value` is one of `choices`, which must be known while tracing."""
+    if not isinstance(value, str | int | np.integer) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")

@@ -1,0 +1,56 @@
+"""Keeps a sharded batch sharded: each device works through its own rows and stops on its own."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from htf_jax._arrays import is_traced
+
+
+def _layout(leaf: Any, batch: tuple[int, ...]) -> tuple[Any, tuple[Any, ...]] | None:
+    """The mesh that holds `leaf`, and the mesh axes along each batch axis."""
+    if not isinstance(leaf, jax.Array) or not batch:
+        return None
+    sharding = jax.typeof(leaf).sharding if is_traced(leaf) else leaf.sharding
+    if not isinstance(sharding, NamedSharding) or sharding.mesh.size < 2:
+        return None
+    mesh, spec = sharding.mesh, (*sharding.spec, *[None] * len(batch))[: len(batch)]
+    if AxisType.Manual in mesh.axis_types:
+        return None
+    if any(spec):
+        return mesh, spec
+    # Under jit an automatic mesh does not say which axis is split, so take the first that fits.
+    fitting = [axis for axis, size in enumerate(batch) if size % mesh.size == 0]
+    if fitting and set(mesh.axis_types) == {AxisType.Auto}:
+        return mesh, tuple(mesh.axis_names if i == fitting[0] else None for i in range(len(batch)))
+    return None
+
+
+def is_spread(tree: Any) -> bool:
+    """Whether a concrete leaf lies on several devices."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x))
+    return any(len(array.sharding.device_set) > 1 for array in arrays)
+
+
+def find_layout(rows: Any, batch: tuple[int, ...]) -> tuple[Any, tuple[Any, ...]] | None:
+    """The layout of the largest leaf that is sharded, if any is."""
+    leaves = sorted(jax.tree.leaves(rows), key=lambda leaf: -math.prod(leaf.shape))
+    return next(filter(None, (_layout(leaf, batch) for leaf in leaves)), None)
+
+
+def on_each_device(local: Callable[[Any], Any], rows: Any, layout: Any) -> Any:
+    """`local` on each device's share of the rows, with no communication between them."""
+    mesh, spec = layout
+
+    def split(leaf: Any) -> PartitionSpec:
+        sizes = leaf.shape[: len(spec)]
+        return PartitionSpec(*(s if n > 1 else None for s, n in zip(spec, sizes, strict=True)))
+
+    if AxisType.Explicit in mesh.axis_types:
+        rows = jax.tree.map(lambda x: jax.sharding.reshard(x, NamedSharding(mesh, split(x))), rows)
+    specs = (jax.tree.map(split, rows),)
+    out = PartitionSpec(*spec)
+    return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)(rows)

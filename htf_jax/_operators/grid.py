@@ -1,0 +1,80 @@
+"""Differences in the solvers' layout: bins on the first axis, histograms ("lanes") on the last.
+
+Differences are stored one per bin; those that would reach past the last bin are zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+Table = Float[Array, "bins lanes"]
+Lanes = Float[Array, " lanes"]
+
+
+class Grid(NamedTuple):
+    """Where the bins lie, and the order of difference that each lane penalises.
+
+    The state at a bin is (θ, Δθ, …, Δᵏθ). A lane of lower degree than k uses only the top of the
+    state, so that lanes of different degrees share one compiled program.
+    """
+
+    order: int
+    spacing: tuple[Table, ...] | None  # the step from state i + 1 to state i; None if all are 1
+    idle: Int[Array, " lanes"] | None  # how many of the lowest states each lane leaves unused
+
+
+def _ahead(table: Table, rows: int = 1) -> Table:
+    return lax.pad(table, jnp.zeros((), table.dtype), ((-rows, rows, 0), (0, 0, 0)))
+
+
+def make_grid(
+    order: int, shape: tuple[int, ...], positions: Table | None, degree: Array | None
+) -> Grid:
+    """The grid of `order` for tables of `shape`; `degree` lowers k lane by lane."""
+    if positions is None and degree is None:
+        return Grid(order, None, None)
+    row = lax.broadcasted_iota(jnp.int32, shape, 0)
+    at = row.astype(float) if positions is None else positions
+    gaps = [jnp.where(row < shape[0] - n, (_ahead(at, n) - at) / n, 1.0) for n in range(1, order)]
+    if degree is None:
+        return Grid(order, tuple(gaps), None)
+    idle = order - 1 - degree
+    spacing = (sum(jnp.where(idle == i - n, gaps[n], 0.0) for n in range(i + 1)) for i in range(order - 1))
+    return Grid(order, tuple(map(jnp.asarray, spacing)), idle)
+
+
+def has_difference(grid: Grid, bins: int) -> Bool[Array, "bins lanes"]:
+    """Which rows hold a real difference."""
+    order = grid.order if grid.idle is None else grid.order - grid.idle
+    return jnp.arange(bins)[:, None] < bins - order
+
+
+def _stages(grid: Grid, table: Table, transpose: bool) -> Table:
+    for i in reversed(range(grid.order)) if transpose else range(grid.order):
+        gap: Array | float = 1.0
+        if grid.spacing is not None and i < grid.order - 1:
+            gap = jnp.where(grid.spacing[i] == 0, 1.0, grid.spacing[i])
+        if transpose:
+            stepped = _ahead(table / gap, -1) - table / gap
+        else:
+            stepped = (_ahead(table) - table) / gap
+        table = stepped if grid.idle is None else jnp.where(i >= grid.idle, stepped, table)
+    return table
+
+
+def differences(grid: Grid, theta: Table) -> Table:
+    """Δθ."""
+    return jnp.where(has_difference(grid, len(theta)), _stages(grid, theta, False), 0.0)
+
+
+def spread(grid: Grid, dual: Table) -> Table:
+    """Δᵀv."""
+    return _stages(grid, jnp.where(has_difference(grid, len(dual)), dual, 0.0), True)
+
+
+def spread_bound(grid: Grid, size: Table) -> Table:
+    """|Δ|ᵀ·size, the scale of the rounding error in Δᵀv where |v| ≤ size."""
+    alternating = 1 - 2 * (jnp.arange(len(size))[:, None] % 2)
+    return jnp.abs(spread(grid, size * alternating))

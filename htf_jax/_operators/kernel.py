@@ -1,0 +1,31 @@
+"""A scan that XLA's CPU back end compiles as one kernel. The package's one experimental call.
+
+XLA otherwise dispatches each operation of a loop body separately. The tag changes speed alone.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+# The tag is private to XLA, so it is used only with the releases on which it has been tested.
+TAG_IS_TESTED = jax.__version_info__[:2] == (0, 10)
+# XLA rewrites the shortest loops, and they gain nothing.
+SHORTEST_TAGGED = 8
+
+
+def fused_scan(step: Callable[..., Any], carry: Any, rows: Any, *, reverse: bool, tag: bool) -> Any:
+    """`lax.scan`, for a `step` that holds no reduction over an axis."""
+
+    def run(carry: Any, rows: Any) -> Any:
+        # XLA aborts on a tagged call with an unused argument, so the second result uses them all.
+        used = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in jax.tree.leaves(rows)]
+        return lax.scan(step, carry, rows, reverse=reverse), used
+
+    if not (tag and TAG_IS_TESTED and len(jax.tree.leaves(rows)[0]) >= SHORTEST_TAGGED):
+        return lax.scan(step, carry, rows, reverse=reverse)
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    result = jax.jit(run)(carry, rows)
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")[0]

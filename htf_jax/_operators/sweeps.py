@@ -1,0 +1,128 @@
+"""The linear solve as sweeps over the bins, in O(bins).
+
+Callers give the system as a function of a row of their own tables, and get the solution through
+another. Their elementwise work thus joins the sweep, and each table is read once.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htf_jax._operators import recursions as step
+from htf_jax._operators.grid import Grid, Table
+from htf_jax._operators.kernel import fused_scan
+from htf_jax._operators.recursions import Cost, State, Terms
+
+
+class Elimination(NamedTuple):
+    """The backward pass. The first four fields depend on W and S alone."""
+
+    cost: Cost
+    gains: State
+    damping: Table
+    variance: Table
+    force: State
+    load: Table
+    shock: Table
+
+
+class Visit(NamedTuple):
+    """What a caller makes of a row of the solution."""
+
+    kept: Any  # stacked into tables
+    sums: tuple[Array, ...] = ()  # added over the bins
+    peaks: tuple[Array, ...] = ()  # maximised over the bins, from 0
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    """The sequential form of the linear solve on one grid."""
+
+    grid: Grid
+    cpu: bool
+    parallel: ClassVar[bool] = False
+
+    def entry(self) -> State | None:
+        """Marks θ's place in each lane's state."""
+        idle = self.grid.idle
+        return None if idle is None else tuple(1.0 * (idle == i) for i in range(self.grid.order))
+
+    def steps(self, spacing: State | None) -> State:
+        """The spacing, with unit steps written out."""
+        return (1,) * (self.grid.order - 1) if spacing is None else spacing
+
+    def eliminate(self, terms: Callable[[Any], Terms], rows: Any) -> Elimination:
+        """Factors the system whose rows are `terms(row)`, and carries its right-hand side."""
+        entry = self.entry()
+
+        def back(carry: tuple[Cost, State], inputs: Any) -> Any:
+            cost, force = carry
+            system, spacing = terms(inputs[0]), self.steps(inputs[1])
+            cost, gains, damping = step.absorb_shock(cost, system.variance)
+            cost = step.pull_cost(cost, spacing)
+            cost = Cost(step.observe(cost.pivots, system.curvature, entry), cost.lower)
+            pulled = step.pull_force(force, gains, system.variance, system.shock, spacing)
+            kept = gains, damping, system.variance, damping * force[-1], system.shock
+            return (cost, step.observe(pulled, system.force, entry)), kept
+
+        zeros = (jnp.zeros_like(jax.tree.leaves(rows)[0][0]),) * self.grid.order
+        nothing = Cost(zeros, tuple(zeros[:i] for i in range(self.grid.order)))
+        (cost, force), (gains, damping, variance, load, shock) = fused_scan(
+            back, (nothing, zeros), (rows, self.grid.spacing), reverse=True, tag=self.cpu
+        )
+        return Elimination(cost, gains, damping, variance, force, load, shock)
+
+    def reload(self, done: Elimination, terms: Callable[[Any], Terms], rows: Any) -> Elimination:
+        """Carries a new right-hand side through a system that is already factored."""
+        entry = self.entry()
+
+        def back(force: State, inputs: Any) -> Any:
+            row, spacing, gains, damping, variance = inputs
+            system = terms(row)
+            pulled = step.pull_force(force, gains, variance, system.shock, self.steps(spacing))
+            return step.observe(pulled, system.force, entry), (damping * force[-1], system.shock)
+
+        inputs = rows, self.grid.spacing, done.gains, done.damping, done.variance
+        zeros = (jnp.zeros_like(done.force[0]),) * self.grid.order
+        force, (load, shock) = fused_scan(back, zeros, inputs, reverse=True, tag=self.cpu)
+        return done._replace(force=force, load=load, shock=shock)
+
+    def substitute(
+        self, done: Elimination, visit: Callable[..., Visit], rows: Any, totals: tuple[int, int]
+    ) -> Visit:
+        """Solves, and calls `visit(row, dθ, dv)`, which gives `totals` sums and peaks."""
+        entry = self.entry()
+
+        def forward(carry: Any, inputs: Any) -> Any:
+            state, sums, peaks = carry
+            row, spacing, *factors = inputs
+            following, dual = step.step_forward(state, *factors, spacing=self.steps(spacing))
+            seen = visit(row, step.log_rate(state, entry), dual)
+            sums = tuple(a + b for a, b in zip(sums, seen.sums, strict=True))
+            peaks = tuple(larger(a, b) for a, b in zip(peaks, seen.peaks, strict=True))
+            return (following, sums, peaks), seen.kept
+
+        first = step.first_state(done.cost, done.force, self.grid.idle)
+        zero = jnp.zeros_like(first[0])
+        inputs = rows, self.grid.spacing, done.gains, done.load, done.variance, done.shock
+        carry = first, (zero,) * totals[0], (zero,) * totals[1]
+        (_, sums, peaks), kept = fused_scan(forward, carry, inputs, reverse=False, tag=self.cpu)
+        return Visit(kept, sums, peaks)
+
+    def solve(self, system: Terms) -> tuple[Table, Table]:
+        """dθ and dv for a system given as tables."""
+        done = self.eliminate(lambda row: row, Terms(*jnp.broadcast_arrays(*system)))
+        return self.solution(done)
+
+    def solution(self, done: Elimination) -> tuple[Table, Table]:
+        """dθ and dv as tables."""
+        return self.substitute(done, lambda _, *found: Visit(found), (), (0, 0)).kept
+
+
+def larger(a: Array, b: Array) -> Array:
+    """The maximum in one instruction: it does not pass NaN on, which the sums do."""
+    return jax.lax.select(a > b, a, b)

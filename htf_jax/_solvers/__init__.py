@@ -1,0 +1,1 @@
+"""The solvers: a file per method, one driver, batching and the derivative."""

@@ -1,0 +1,105 @@
+"""Checks the shapes and options of the array functions, and lines their arguments up as rows."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from htf_jax._arrays import (
+    MAX_BATCH,
+    MAX_BINS,
+    MAX_CELLS,
+    check_choice,
+    check_size,
+    float_type,
+    is_traced,
+    real_array,
+)
+from htf_jax._solvers.derivative import differentiable_solve
+from htf_jax._solvers.kernels import solve_rows
+from htf_jax._solvers.problem import Inputs, Outputs, Settings
+from htf_jax._solvers.tile import METHODS
+
+METHODS_FOR = {"l1": ("interior-point", "admm", "proximal"), "l2": ("newton", "lbfgs")}
+DEFAULT_TOL = 1e-3  # far below the statistical scale of a log likelihood, which is 1
+PER_ROW = ("tau", "tol", "max_steps", "degree")
+
+
+def _per_bin(name: str, value: Any, length: int) -> Any:
+    array = real_array(value, name)
+    if array.shape[-1:] == (length,):
+        return array
+    if array.shape[-1:] not in ((), (1,)):
+        raise ValueError(f"{name} must have shape (..., {length}), not {array.shape}.")
+    return array + np.zeros(length, array.dtype)
+
+
+def line_up(rows: Inputs) -> Inputs:
+    """Gives every leaf the same number of batch axes, and checks that they broadcast."""
+    leaves = {name: leaf for name, leaf in rows._asdict().items() if leaf is not None}
+    shapes = {name: x.shape if name in PER_ROW else x.shape[:-1] for name, x in leaves.items()}
+    try:
+        batch = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        given = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"The batch shapes do not broadcast: {given}.") from None
+    size = check_size("The batch size", math.prod(batch), MAX_BATCH, least=0)
+    check_size("The batch size times the bins", size * rows.counts.shape[-1], MAX_CELLS, least=0)
+    lifted = {name: x[(None,) * (len(batch) - len(shapes[name]))] for name, x in leaves.items()}
+    return Inputs(**{name: x if isinstance(x, jax.Array) else np.asarray(x) for name, x in lifted.items()})
+
+
+def prepare(
+    counts: Any,
+    tau: Any,
+    *,
+    k: int,
+    penalty: str = "l1",
+    method: str = "auto",
+    exposure: Any = None,
+    positions: Any = None,
+    penalty_weights: Any = None,
+    box: Any = None,
+    init: Any = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    sweep: str = "auto",
+) -> tuple[Settings, Inputs]:
+    """`solve`'s arguments as settings and rows. Raises on a wrong shape or option."""
+    check_choice("k", k, (0, 1, 2, 3))
+    check_choice("penalty", penalty, tuple(METHODS_FOR))
+    check_choice(f"With penalty={penalty!r}, method", method, ("auto", *METHODS_FOR[penalty]))
+    check_choice("sweep", sweep, ("auto", "sequential", "parallel"))
+    method = METHODS_FOR[penalty][0] if method == "auto" else method
+    counts = real_array(counts, "counts")
+    if counts.ndim == 0:
+        raise ValueError("counts must have bins on its last axis, not be a scalar.")
+    bins = check_size(f"With k={k}, the number of bins", counts.shape[-1], MAX_BINS, least=k + 2)
+    if max_steps is None:
+        max_steps = METHODS[method].max_steps
+    elif not is_traced(max_steps):
+        max_steps = check_size("max_steps", max_steps, 2**31 - 1)
+    tol = real_array(DEFAULT_TOL if tol is None else tol, "tol")
+    if not is_traced(tol) and not (np.asarray(tol) >= 0).all():
+        raise ValueError(f"tol must be zero or positive, not {tol}.")
+
+    tables = {"exposure": exposure, "positions": positions, "init": init}
+    if box is not None:
+        if not hasattr(box, "__len__") or len(box) != 2:
+            raise ValueError("box must be a pair (low, high) of limits on theta.")
+        tables["low"] = -np.inf if box[0] is None else box[0]
+        tables["high"] = np.inf if box[1] is None else box[1]
+    tables = {name: _per_bin(name, x, bins) for name, x in tables.items() if x is not None}
+    if penalty_weights is not None:
+        tables["penalty_weights"] = _per_bin("penalty_weights", penalty_weights, bins - k - 1)
+    tau = real_array(tau, "tau")
+    tau = tau if isinstance(tau, jax.Array) else tau.astype(np.float64)
+    steps = max_steps if is_traced(max_steps) else np.array(max_steps, np.int32)
+    rows = line_up(Inputs(counts, tau, tol, steps, **tables))
+    return Settings(int(k), "poisson", penalty, method, sweep, float_type(counts)), rows
+
+
+def run(settings: Settings, rows: Inputs) -> Outputs:
+    """Solves lined-up rows. Concrete rows on a CPU give NumPy arrays."""
+    return (differentiable_solve if is_traced(rows) else solve_rows)(settings, rows)

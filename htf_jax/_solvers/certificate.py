@@ -1,0 +1,65 @@
+"""The duality gap: one test of convergence, independent of the method.
+
+For any v with |v| ≤ τ, put w = x − Δᵀv. If w ≥ 0, weak duality bounds the objective's excess by
+
+    Σ w·log(w/rate) − w + rate   +   Σ τ|Δθ| − v·Δθ.
+
+A v that oversteps τ is scaled by c < 1, which turns w into c·w + (1 − c)·x and keeps it
+non-negative. With c = 0 the bound holds with no help from the method.
+"""
+
+import jax.numpy as jnp
+
+from htf_jax._operators.grid import Lanes, Table, spread, spread_bound
+from htf_jax._solvers.problem import Candidate, Problem
+
+# Relative error allowed for sums of a few rounded terms.
+ROUNDING = 2.0**-48
+# A dual point whose equation fails by more than this share of the tolerance is not believed.
+CREDIBLE_RESIDUAL = 0.5
+
+
+def penalty_terms(problem: Problem, jumps: Table) -> Table:
+    """The penalty, difference by difference."""
+    return problem.tau * (jnp.abs(jumps) if problem.penalty == "l1" else jumps**2)
+
+
+def _loss_gap(problem: Problem, rate: Table, theta: Table, fitted: Table) -> Table:
+    """The loss's Bregman divergence between the dual's rate and the fitted one."""
+    exposure = 1.0 if problem.exposure is None else problem.exposure
+    safe = jnp.where(exposure > 0, exposure, 1.0)
+    if problem.loss == "gaussian":
+        return (rate - fitted) ** 2 / (2 * safe)
+    log_ratio = jnp.log(jnp.where(rate > 0, rate, 1.0) / safe) - theta
+    return rate * log_ratio - rate + fitted
+
+
+def certify(problem: Problem, candidate: Candidate) -> tuple[Lanes, Lanes]:
+    """The candidate's objective, and a bound on its excess over the optimum."""
+    theta, jumps, _, rate, dual, pressure = candidate
+    grid, counts, tau = problem.linear.grid, problem.counts, problem.tau
+    poisson = problem.loss == "poisson"
+    fitted = problem.fitted(theta)
+    rate = jnp.maximum(rate, 0.0) if poisson else rate
+
+    residual = counts - rate - spread(grid, dual) - (0.0 if pressure is None else pressure)
+    # The interior-point method holds v as its distance from ±τ, and so only to τ's precision.
+    size = tau if problem.penalty == "l1" else jnp.abs(dual)
+    noise = ROUNDING * (spread_bound(grid, size) + jnp.abs(counts) + jnp.abs(rate))
+    unmet = (jnp.maximum(jnp.abs(residual) - noise, 0.0) * (1 + jnp.abs(theta))).sum(0)
+
+    credible = unmet <= CREDIBLE_RESIDUAL * problem.tolerance
+    overstep = jnp.max(jnp.abs(dual) / tau, 0, initial=1.0) if problem.penalty == "l1" else 1.0
+    scale = jnp.where(credible, 1 / overstep, 0.0)
+    dual = jnp.where(credible, scale * dual, 0.0)
+    rate = jnp.where(credible, scale * rate, 0.0) + (1 - scale) * counts
+
+    penalty = penalty_terms(problem, jumps)
+    gap = _loss_gap(problem, rate, theta, fitted) + penalty - dual * jumps
+    if problem.penalty == "l2":
+        gap += dual**2 / (4 * tau)
+    if problem.box is not None and pressure is not None:
+        gap += scale * pressure * (jnp.where(pressure > 0, *problem.box[::-1]) - theta)
+    loss = (fitted if poisson else fitted * theta / 2) - counts * theta
+    bound = jnp.abs(gap.sum(0)) + jnp.where(credible, unmet, 0.0)
+    return (loss + penalty).sum(0), bound + ROUNDING * jnp.abs(counts).sum(0)

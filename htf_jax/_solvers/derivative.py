@@ -1,0 +1,164 @@
+"""The derivative of the solution: one linear solve at the optimum, whatever the method.
+
+At the optimum, fitted counts − x + Δᵀv = 0. Differentiating gives the shared system with
+
+    W = the loss's curvature,    g = dx − (fitted counts)·da/a.
+
+Under the ℓ1 penalty Δθ stays zero away from the knots (S = 0). On them v = τ·sign(Δθ) is known,
+so Δᵀ(dτ·sign) moves into g and the row drops out (S = ∞). Under the squared penalty
+Δθ = S·v with S = 1/2τ, so b = −Δθ·dτ/τ. A bin held by the box has W = ∞ and follows its limit.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from htf_jax._operators.differences import difference, difference_transpose
+from htf_jax._operators.recursions import Terms
+from htf_jax._solvers.kernels import System, solve_rows, solve_system
+from htf_jax._solvers.problem import Inputs, Outputs, Settings
+from htf_jax._status import Status
+
+FREE = 1e30  # S = ∞
+HELD = 1e12  # W = ∞, relative to the total curvature
+# W in an empty or masked bin, relative to the total. It picks one solution where many are optimal.
+LEAST_CURVATURE = 1e-16
+AT_LIMIT = 1e-4  # θ is held if it is this near the box
+
+
+def _per_bin(values: Array, bins: int) -> Array:
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, bins - values.shape[-1])])
+
+
+class _Optimum:
+    """The optimality conditions, linearised. Rows that failed get a harmless stand-in."""
+
+    def __init__(self, settings: Settings, rows: Inputs, found: Outputs) -> None:
+        self.settings, self.degree = settings, rows.degree
+        self.solved = (found.status <= Status.STEP_LIMIT)[..., None]
+        self.bins = found.theta.shape[-1]
+        self.theta, self.jumps = self.safe(found.theta, 0.0), self.safe(found.jumps, 0.0)
+        self.positions = None
+        if rows.positions is not None:
+            self.positions = self.safe(rows.positions, np.arange(self.bins, dtype=np.float32))
+        self.exposure = self.safe(rows.exposure, 1.0)
+        self.counts = jnp.where(self.exposure > 0, self.safe(rows.counts, 0.0), 0.0)
+        self.tau = jnp.minimum(self.safe(rows.tau[..., None], 1.0), FREE)
+        self.weights = _per_bin(jnp.minimum(self.safe(rows.penalty_weights, 1.0), FREE), self.bins)
+        if rows.penalty_weights is None:
+            self.weights = jnp.ones_like(self.theta)
+        exposed = jnp.where(self.exposure > 0, self.theta, 0.0)
+        poisson = settings.loss == "poisson"
+        self.per_exposure = jnp.exp(exposed) if poisson else exposed
+        self.curvature = self.exposure * (self.per_exposure if poisson else jnp.ones_like(exposed))
+        self.held: dict[str, Array] = {}
+        if rows.low is not None:
+            low = self.theta - rows.low < AT_LIMIT
+            self.held = {"low": low, "high": (rows.high - self.theta < AT_LIMIT) & ~low}
+
+    def safe(self, value: Any, otherwise: Any) -> Array:
+        chosen = jnp.where(self.solved, otherwise if value is None else value, otherwise)
+        return chosen.astype(self.settings.dtype)
+
+    def _by_degree(self, operator: Any) -> Array:
+        if self.degree is None:
+            return operator(self.settings.k + 1)
+        orders = range(1, self.settings.k + 2)
+        return sum(jnp.where(self.degree[..., None] == m - 1, operator(m), 0.0) for m in orders)
+
+    def differences(self, theta: Array) -> Array:
+        at = self.positions
+        return self._by_degree(lambda m: _per_bin(difference(theta, m, positions=at), self.bins))
+
+    def spread(self, dual: Array) -> Array:
+        at = self.positions
+        return self._by_degree(lambda m: difference_transpose(dual[..., :-m], m, positions=at))
+
+    def tangents(self, change: dict[str, Array]) -> tuple[Array, Array, Array]:
+        """dθ, the change in Δθ and the change in the objective."""
+        zero, jumps, strength = jnp.zeros_like(self.theta), self.jumps, self.tau * self.weights
+        d_counts, d_exposure, d_strength = zero, zero, zero
+        if "counts" in change:
+            d_counts = jnp.where(self.exposure > 0, self.safe(change["counts"], 0.0), 0.0)
+        if "exposure" in change:
+            d_exposure = jnp.where(self.exposure > 0, self.safe(change["exposure"], 0.0), 0.0)
+        if "tau" in change:
+            d_strength += self.safe(change["tau"][..., None], 0.0) * self.weights
+        if "penalty_weights" in change:
+            d_strength += self.tau * _per_bin(self.safe(change["penalty_weights"], 0.0), self.bins)
+
+        total = lax.stop_gradient(self.curvature.sum(-1, keepdims=True))
+        curvature = self.curvature + LEAST_CURVATURE * total
+        force = d_counts - self.per_exposure * d_exposure
+        for side, held in self.held.items():
+            curvature += held * HELD * total
+            if side in change:
+                force += held * HELD * total * self.safe(change[side], 0.0)
+        l1 = self.settings.penalty == "l1"
+        slope = jnp.sign(jumps) if l1 else 2 * jumps
+        free = ((jumps != 0) if l1 else False) | (strength == 0)
+        divisor = jnp.where(free, 1.0, strength)
+        variance, shock = (zero, zero) if l1 else (0.5 / divisor, -jumps / divisor * d_strength)
+        if "tau" in change or "penalty_weights" in change:
+            force -= self.spread(jnp.where(free, slope, 0.0) * d_strength)
+        d_theta, d_dual = self._solve(curvature, variance, free, force, shock)
+        d_jumps = jnp.where(free, self.differences(d_theta), variance * d_dual + shock)
+
+        per_exposure = self.per_exposure * (1 if self.settings.loss == "poisson" else self.theta / 2)
+        d_objective = per_exposure * d_exposure - self.theta * d_counts
+        d_objective += (jnp.abs(jumps) if l1 else jumps**2) * d_strength
+        if "low" in change or "high" in change:  # otherwise θ's own move is of second order
+            gradient = self.exposure * self.per_exposure - self.counts
+            d_objective += gradient * d_theta + strength * slope * d_jumps
+        return d_theta, d_jumps, d_objective.sum(-1)
+
+    def _solve(self, curvature: Array, variance: Array, free: Array, *load: Array) -> Any:
+        degree = self.settings.k if self.degree is None else self.degree[..., None]
+        free = free | (np.arange(self.bins, dtype=np.int32) >= self.bins - 1 - degree)
+
+        def multiply(unknown: tuple[Array, Array]) -> tuple[Array, Array]:
+            theta, dual = unknown
+            top = curvature * theta + self.spread(jnp.where(free, 0.0, dual))
+            return top, jnp.where(free, -dual, self.differences(theta) - variance * dual)
+
+        def invert(_: Any, load: tuple[Array, Array]) -> tuple[Array, Array]:
+            force, shock = load
+            kept = jnp.where(free, 0.0, shock)
+            terms = Terms(curvature, jnp.where(free, FREE, variance), force, kept)
+            system = System(terms, self.positions, self.degree)
+            theta, dual = solve_system(self.settings, jax.tree.map(lax.stop_gradient, system))
+            return theta, jnp.where(free, -shock, dual)
+
+        return lax.custom_linear_solve(multiply, load, invert, symmetric=True)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable_solve(settings: Settings, rows: Inputs) -> Outputs:
+    """Solves every row, with implicit derivatives."""
+    return jax.tree.map(jnp.asarray, solve_rows(settings, rows))
+
+
+def _tangent_rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outputs, Outputs]:
+    found = differentiable_solve(settings, *primals)
+    change = {
+        name: tangent
+        for name, tangent in tangents[0]._asdict().items()
+        if not (tangent is None or isinstance(tangent, SymbolicZero))
+        and tangent.dtype != jax.dtypes.float0
+    }
+    if "positions" in change:
+        raise NotImplementedError(
+            "There is no derivative with respect to positions. Wrap them in jax.lax.stop_gradient."
+        )
+    integer = np.zeros(found.status.shape, jax.dtypes.float0)
+    moves = _Optimum(settings, primals[0], found).tangents(change)
+    return found, Outputs(*moves, jnp.zeros_like(found.gap), integer, integer)
+
+
+differentiable_solve.defjvp(_tangent_rule, symbolic_zeros=True)

@@ -1,0 +1,53 @@
+"""The one loop around every method: it owns stopping, the step limit and the status."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from htf_jax._solvers.certificate import certify
+from htf_jax._solvers.problem import Candidate, Outputs, Problem, choose
+from htf_jax._status import Status, first_fault
+
+
+class Method(NamedTuple):
+    """A solver. `advance` takes a block of steps and says how many each lane took.
+
+    A lane takes at least one step if its budget allows, and never more than its budget.
+    """
+
+    start: Callable[[Problem], Any]
+    advance: Callable[[Problem, Any, Array], tuple[Any, Candidate, Array]]
+    max_steps: int
+
+
+def drive(method: Method, problem: Problem, max_steps: Array) -> tuple[Outputs, Array]:
+    """Advances until each lane is certified or out of steps. Also returns the dual variable."""
+
+    def budget(found: Outputs) -> Array:
+        return jnp.where(found.status == Status.STEP_LIMIT, max_steps - found.iterations, 0)
+
+    def block(carry: tuple[Any, Outputs, Array]) -> tuple[Any, Outputs, Array]:
+        state, found, dual = carry
+        state, candidate, steps = method.advance(problem, state, budget(found))
+        objective, gap = certify(problem, candidate)
+        status = first_fault(
+            jnp,
+            [
+                (jnp.isnan(gap) | jnp.isnan(objective), Status.BREAKDOWN),
+                (gap > problem.tolerance, Status.STEP_LIMIT),
+            ],
+        )
+        jumps = jnp.where(candidate.knots, candidate.jumps, 0.0)
+        latest = Outputs(candidate.theta, jumps, objective, gap, found.iterations + steps, status)
+        return state, *choose(budget(found) > 0, (latest, candidate.dual), (found, dual))
+
+    table, lanes = jnp.zeros_like(problem.counts), jnp.zeros_like(problem.tolerance)
+    steps = lanes.astype(jnp.int32)
+    nothing = Outputs(table, table, lanes, lanes + jnp.inf, steps, steps + int(Status.STEP_LIMIT))
+    _, found, dual = lax.while_loop(
+        lambda carry: (budget(carry[1]) > 0).any(), block, (method.start(problem), nothing, table)
+    )
+    return found, dual

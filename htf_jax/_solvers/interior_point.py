@@ -1,0 +1,273 @@
+"""Mehrotra's predictor-corrector. With the squared penalty it is a primal-dual Newton method.
+
+Each inequality is a pair of a slack and a price whose product is driven to a target μ:
+
+    rise      τ − v     p       with Δθ = p − q
+    fall      τ + v     q
+    rate      w         s       with log(w/a) − θ = s; without this pair empty bins stall it
+    floor     θ − low
+    ceiling   high − θ
+
+If a step moves a slack by −u·slack, its price moves by `aim + u·price`, where
+aim = μ/slack − price less the predictor's second-order term. Eliminating the prices leaves the
+shared linear system. Its residuals are linear, so one number per lane says how much is left.
+"""
+
+import os
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from htf_jax._operators.grid import Lanes, Table, differences, has_difference, spread
+from htf_jax._operators.recursions import Terms
+from htf_jax._operators.sweeps import Visit, larger
+from htf_jax._solvers.driver import Method
+from htf_jax._solvers.problem import Candidate, Problem
+
+E = lambda n, d: float(os.environ.get(n, d))
+BLOCK = 30  # steps between fresh residuals, which clear the rounding that the solves leave
+TO_BOUNDARY = E("TB", 0.99)  # the share of the way to the boundary that a step may go
+FINAL_TARGET = E("FT", 0.1)  # the lowest total target, as a share of the tolerance
+# At a knot the predictor takes the whole slack, elsewhere none, and half where both vanish.
+KNOT_SHARE = 0.75
+
+Pairs = dict[str, Any]
+
+
+class Point(NamedTuple):
+    """An iterate, or a step from one."""
+
+    theta: Table
+    slacks: Pairs
+    prices: Pairs
+    dual: Table | None  # only for the squared penalty: otherwise the slacks give it
+
+
+class State(NamedTuple):
+    point: Point
+    step: Point
+    length: Lanes  # of the step, which has not been taken yet
+    mismatch: Table | None  # Δθ less what the prices say, after a warm start
+
+
+class Row(NamedTuple):
+    """What the sweeps read at a bin."""
+
+    residual: Array
+    slacks: Pairs
+    prices: Pairs
+    curvature: Array | None  # the Gaussian loss's, or a mask on the rate's
+    link: Array | None  # log(w/a) − θ − s
+    variance: Array | None
+    mismatch: Array | None
+    shares: Pairs | None = None  # the predictor's u
+
+
+def _reciprocals(values: Pairs) -> Pairs:
+    """All the reciprocals for the price of one division."""
+    names = list(values)
+    products = [values[names[0]]]
+    for name in names[1:]:
+        products.append(products[-1] * values[name])
+    running, result = lax.reciprocal(products.pop()), {}
+    for name in reversed(names[1:]):
+        result[name] = running * products.pop()
+        running = running * values[name]
+    return {**result, names[0]: running}
+
+
+class _Newton:
+    """The Newton equations at one row: the predictor's, or with `target` the corrector's."""
+
+    def __init__(self, row: Row, left: Lanes, target: Lanes | None = None) -> None:
+        self.row, self.left = row, left
+        extra = {"link": 1 + row.prices["rate"]} if "rate" in row.prices else {}
+        self.inverse = _reciprocals(row.slacks | extra)
+        self.aim = {name: -price for name, price in row.prices.items()}
+        for name, u in (row.shares or {}).items():
+            self.aim[name] = target * self.inverse[name] - row.prices[name] * (1 + u * (1 - u))
+        self.curvature: Any = row.curvature
+        if extra:
+            self.curvature = row.slacks["rate"] * self.inverse["link"]
+            if row.curvature is not None:
+                self.curvature *= row.curvature
+
+    def terms(self) -> Terms:
+        row, aim = self.row, self.aim
+        stiffness = {name: price * self.inverse[name] for name, price in row.prices.items()}
+        curvature, force = self.curvature, self.left * row.residual
+        if "rate" in aim:
+            force += curvature * (row.link - aim["rate"])
+        if "floor" in aim:
+            curvature += stiffness["floor"] + stiffness["ceiling"]
+            force += aim["floor"] - aim["ceiling"]
+        if "rise" in aim:
+            variance, shock = stiffness["rise"] + stiffness["fall"], aim["rise"] - aim["fall"]
+        else:
+            variance, shock = row.variance, jnp.zeros_like(force)
+        if row.mismatch is not None:
+            shock -= self.left * row.mismatch
+        return Terms(curvature, variance, force, shock)
+
+    def slack_steps(self, theta: Array, dual: Array) -> Pairs:
+        steps = {"rise": -dual, "fall": dual, "floor": theta, "ceiling": -theta}
+        if "rate" in self.aim:
+            steps["rate"] = self.curvature * (theta - self.row.link + self.aim["rate"])
+        return {name: steps[name] for name in self.aim}
+
+    def predict(self, theta: Array, dual: Array) -> Visit:
+        """The predictor's shares u; the products, their second-order terms; the worst share."""
+        shares = {n: -step * self.inverse[n] for n, step in self.slack_steps(theta, dual).items()}
+        products = {n: self.row.slacks[n] * self.row.prices[n] for n in shares}
+        second_order = _total(products[n] * u * (1 - u) for n, u in shares.items())
+        # The price's share is 1 − u, so the larger of the two is ½ + |u − ½|.
+        worst = reduce(larger, (lax.abs(u - 0.5) for u in shares.values()))
+        return Visit(shares, (_total(products.values()), second_order), (worst,))
+
+    def correct(self, theta: Array, dual: Array) -> Visit:
+        """The step; the gap after all of it; its worst share of a slack, and of a price."""
+        row = self.row
+        slacks = self.slack_steps(theta, dual)
+        shares = {n: -step * self.inverse[n] for n, step in slacks.items()}
+        prices = {n: self.aim[n] + u * row.prices[n] for n, u in shares.items()}
+        gap = _total(lax.abs((row.slacks[n] + slacks[n]) * (row.prices[n] + prices[n])) for n in shares)
+        if "rate" in shares:  # the logarithm's departure from its tangent
+            gap += row.slacks["rate"] * lax.square(lax.square(shares["rate"]))
+        inverse = _reciprocals(row.prices)
+        worst = reduce(larger, shares.values()), reduce(larger, (-prices[n] * inverse[n] for n in prices))
+        return Visit((theta, dual, slacks.get("rate"), prices), (gap,), worst)
+
+
+def _total(terms: Any) -> Array:
+    return reduce(lax.add, terms)
+
+
+def _dual(point: Point) -> Table:
+    return (point.slacks["fall"] - point.slacks["rise"]) / 2 if point.dual is None else point.dual
+
+
+def _rate(problem: Problem, point: Point) -> Table:
+    if problem.loss == "gaussian":
+        return problem.fitted(point.theta)
+    rate = point.slacks["rate"]
+    return rate if problem.exposure is None else jnp.where(problem.exposure > 0, rate, 0.0)
+
+
+def _pressure(point: Point) -> Table | None:
+    return point.prices["ceiling"] - point.prices["floor"] if "floor" in point.prices else None
+
+
+def _moved(point: Point, step: Point, length: Lanes) -> Point:
+    return jax.tree.map(lambda value, change: value + length * change, point, step)
+
+
+def start(problem: Problem) -> State:
+    theta = problem.first_guess()
+    slacks = {"rise": problem.tau, "fall": problem.tau} if problem.penalty == "l1" else {}
+    if problem.box is not None:
+        low, high = problem.box
+        margin = jnp.minimum((high - low) / 4, 1.0)
+        theta = jnp.clip(theta, low + margin, high - margin)
+        slacks |= {"floor": theta - low, "ceiling": high - theta}
+    if problem.loss == "poisson":
+        mean = problem.mean_count()
+        guess = problem.fitted(theta)
+        if problem.init is None:
+            guess = E("G", 0) * problem.counts + (1 - E("G", 0)) * guess
+        slacks["rate"] = guess + E("F", 0.01) * mean
+        target = E("M", 1) * mean ** E("MP", 0)
+    else:
+        target = jnp.abs(problem.counts - problem.fitted(theta)).mean(0) * E("MG", 0.1) + problem.tolerance
+    prices = {name: target / slack for name, slack in slacks.items()}
+    point = Point(theta, slacks, prices, jnp.zeros_like(theta) if problem.penalty == "l2" else None)
+    constant = problem.init is None and problem.box is None
+    mismatch = None if constant else differences(problem.linear.grid, theta)
+    no_step = jax.tree.map(jnp.zeros_like, point)
+    return State(point, no_step, jnp.zeros_like(problem.tolerance), mismatch)
+
+
+def _search(problem: Problem, point: Point, row: Row, left: Lanes) -> tuple[Any, ...]:
+    """A step, its length, the knots, and whether the whole step would end the search."""
+    linear = problem.linear
+    done = linear.eliminate(lambda row: _Newton(row, left).terms(), row)
+    shares, (gap, second_order), (worst,) = linear.substitute(
+        done, lambda row, *found: _Newton(row, left).predict(*found), row, (2, 1)
+    )
+    reach = 1 / jnp.maximum(worst + 0.5, 1.0)
+    progress = jnp.abs(1 - reach + reach**2 * second_order / gap)
+    target = jnp.maximum(progress**E("PW", 3) * gap, FINAL_TARGET * problem.tolerance)
+    target /= len(shares) * len(point.theta)
+
+    row = row._replace(shares=shares)
+    done = linear.reload(done, lambda row: _Newton(row, left, target).terms(), row)
+    (theta, dual, rate, prices), (gap,), (slack_share, price_share) = linear.substitute(
+        done, lambda row, *found: _Newton(row, left, target).correct(*found), row, (1, 2)
+    )
+    length = 1 / jnp.maximum(jnp.maximum(slack_share, price_share) / TO_BOUNDARY, 1.0)
+    ready = (gap < problem.tolerance * E("RD", .9)) & (slack_share <= E("SS", 1))
+    return (theta, dual, rate, prices), length, shares, ready | jnp.isnan(gap)
+
+
+def _as_point(found: tuple[Any, ...], like: Point) -> Point:
+    theta, dual, rate, prices = found
+    slacks = {"rise": -dual, "fall": dual, "floor": theta, "ceiling": -theta, "rate": rate}
+    return Point(theta, {n: slacks[n] for n in prices}, prices, None if like.dual is None else dual)
+
+
+def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candidate, Array]:
+    grid, exposure = problem.linear.grid, problem.exposure
+    poisson = problem.loss == "poisson"
+    point = _moved(state.point, state.step, state.length)
+    mismatch = None if state.mismatch is None else state.mismatch * (1 - state.length)
+    residual = problem.counts - _rate(problem, point) - spread(grid, _dual(point))
+    if problem.box is not None:
+        residual -= _pressure(point)
+    curvature = 1.0 * (exposure > 0) if poisson and exposure is not None else exposure
+    variance = None if problem.penalty == "l1" else 0.5 / problem.tau
+    safe_exposure = 1.0 if exposure is None else jnp.where(exposure > 0, exposure, 1.0)
+
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        point, found, length, _, left, steps, stopped, _ = carry
+        # A lane that has stopped stays where it is, and so finds the same step again.
+        length = jnp.where(stopped, 0.0, length)
+        point, left = _moved(point, _as_point(found, point), length), left * (1 - length)
+        link = None
+        if poisson:
+            w = point.slacks["rate"] / safe_exposure
+            link = (jnp.log(w) if E("L", 64) == 64 else jnp.log(w.astype("f4"))) - point.theta - point.prices["rate"]
+        row = Row(residual, point.slacks, point.prices, curvature, link, variance, mismatch)
+        found, length, shares, ready = _search(problem, point, row, left)
+        steps += ~stopped
+        stopped |= ready | (steps >= jnp.minimum(budget, BLOCK))
+        return point, found, length, shares, left, steps, stopped, ready
+
+    zero, one = jnp.zeros_like(point.theta), jnp.ones_like(state.length)
+    zeros = dict.fromkeys(point.prices, zero)
+    found = zero, zero, zero if poisson else None, zeros
+    carry = point, found, 0 * one, zeros, one, 0 * budget, budget <= 0, budget < 0
+    point, found, length, shares, left, steps, _, ready = lax.while_loop(
+        lambda carry: ~carry[-2].all(), iterate, carry
+    )
+
+    step, real = _as_point(found, point), has_difference(grid, len(zero))
+    final = _moved(point, step, jnp.where(ready, 1.0, length))
+    if variance is None:
+        jumps = final.prices["rise"] - final.prices["fall"]
+        knots = real & (jnp.maximum(shares["rise"], shares["fall"]) > KNOT_SHARE)
+    else:
+        jumps, knots = variance * _dual(final), real & (zero == 0)
+    if mismatch is not None:
+        mismatch *= left
+        jumps += mismatch * jnp.where(ready, 0.0, 1 - length)
+    theta = final.theta if problem.box is None else jnp.clip(final.theta, *problem.box)
+    candidate = Candidate(
+        theta, jnp.where(real, jumps, 0.0), knots, _rate(problem, final), _dual(final), _pressure(final)
+    )
+    return State(point, step, length, mismatch), candidate, steps
+
+
+INTERIOR_POINT = Method(start, advance, max_steps=300)

@@ -1,0 +1,62 @@
+"""The two batched kernels, in the users' layout: the solver, and the linear solve on its own."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htf_jax._batching.rows import Job, map_rows
+from htf_jax._operators.grid import has_difference, make_grid
+from htf_jax._operators.recursions import Terms
+from htf_jax._solvers.problem import Inputs, Outputs, Settings
+from htf_jax._solvers.tile import linear_solve, solve_tile
+
+
+class System(NamedTuple):
+    """Rows of the shared linear system. Its tables all have one entry per bin."""
+
+    terms: Terms
+    positions: Any
+    degree: Any
+
+
+def _lanes_last(rows: Any) -> Any:
+    """A tile in the solvers' layout and precision."""
+    lanes = max(len(leaf) for leaf in jax.tree.leaves(rows))
+
+    def turn(leaf: Array) -> Array:
+        return jnp.broadcast_to(leaf, (lanes, *leaf.shape[1:])).T.astype(jnp.float64)
+
+    tile = jax.tree.map(turn, rows)
+    return tile._replace(degree=None if tile.degree is None else tile.degree.astype(jnp.int32))
+
+
+def solver_kernel(rows: Inputs, settings: Settings, platform: str) -> Outputs:
+    """Solves one tile of rows."""
+    tile = _lanes_last(rows)
+    found = solve_tile(tile._replace(max_steps=tile.max_steps.astype(jnp.int32)), settings, platform)
+    # The gap must still be a bound after it is rounded.
+    found = found._replace(gap=found.gap * (1 + float(jnp.finfo(settings.dtype).eps)))
+    return Outputs(*(x.T.astype(settings.dtype if x.dtype.kind == "f" else "i4") for x in found))
+
+
+def _linear_kernel(rows: System, settings: Settings, platform: str) -> tuple[Array, Array]:
+    terms, positions, degree = _lanes_last(rows)
+    grid = make_grid(settings.k + 1, terms.force.shape, positions, degree)
+    real = has_difference(grid, len(terms.force))
+    # No certificate watches this solve, so it is parallel only on request.
+    linear = linear_solve(grid, settings.sweep == "parallel", platform)
+    theta, dual = linear.solve(terms._replace(shock=jnp.where(real, terms.shock, 0.0)))
+    return theta.T.astype(settings.dtype), jnp.where(real, dual, 0.0).T.astype(settings.dtype)
+
+
+def solve_rows(settings: Settings, rows: Inputs) -> Outputs:
+    """Solves every row."""
+    return map_rows(Job(solver_kernel, settings, rows.counts.shape[-1]), rows, rows.tau.ndim)
+
+
+def solve_system(settings: Settings, system: System) -> tuple[Array, Array]:
+    """dθ and dv for every row."""
+    *batch, bins = system.terms.force.shape
+    return map_rows(Job(_linear_kernel, settings, bins), system, len(batch))

@@ -1,0 +1,101 @@
+"""Solves one tile of unchecked problems: screen, make safe, drive, and report."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htf_jax._operators.doubling import Doubling
+from htf_jax._operators.grid import Grid, differences, has_difference, make_grid
+from htf_jax._operators.sweeps import Sweeps
+from htf_jax._solvers.driver import drive
+from htf_jax._solvers.interior_point import INTERIOR_POINT
+from htf_jax._solvers.problem import Inputs, Outputs, Problem, Settings, choose
+from htf_jax._solvers.screening import screen
+from htf_jax._status import Status
+
+METHODS = {"interior-point": INTERIOR_POINT, "newton": INTERIOR_POINT}
+
+# The excess is at least KL(optimum's rates, rates) ≥ L1²/2n, so this gap per observation keeps
+# the rates within 0.9e-4·n of the optimum's.
+PROMISED_GAP = 4e-9
+SMALLEST_GAP = 1e-13  # per observation: the rounding in the objective itself
+SMALLEST_TAU = 1e-15  # per observation: stands in for a weight of 0, far inside the tolerance
+EMPTY_RATE = 1e-30  # of an empty bin at τ = 0, which keeps θ finite
+FAR_LIMIT = 1e12  # stands in for an infinite side of the box
+THINNEST_BOX = 1e-13
+
+
+def linear_solve(grid: Grid, parallel: bool, platform: str) -> Sweeps:
+    """One of the two forms of the linear solve."""
+    return (Doubling if parallel else Sweeps)(grid, platform == "cpu")
+
+
+def penalty_strengths(tile: Inputs, bins: int) -> Array:
+    """τ for each difference, padded to one per bin."""
+    if tile.penalty_weights is None:
+        return jnp.broadcast_to(tile.tau, (bins, len(tile.tau)))
+    weights = tile.penalty_weights
+    weights = jnp.pad(weights, ((0, bins - len(weights)), (0, 0)), constant_values=1.0)
+    return jnp.where((weights == 0) | (tile.tau == 0), 0.0, weights * tile.tau)
+
+
+def _problem(tile: Inputs, settings: Settings, tau: Array, platform: str) -> Problem:
+    """The problem, with τ, the box and the warm start brought into the range of the arithmetic."""
+    counts, bins = tile.counts, len(tile.counts)
+    grid = make_grid(settings.k + 1, counts.shape, tile.positions, tile.degree)
+    total = counts.sum(0) if settings.loss == "poisson" else tile.exposure.sum(0)
+    tolerance = jnp.clip(tile.tol, SMALLEST_GAP * total, PROMISED_GAP * total)
+    span = bins if tile.positions is None else tile.positions[-1] - tile.positions[0]
+    k = settings.k if tile.degree is None else tile.degree
+    # No dual variable exceeds 2·n·spanᵏ, so a larger τ changes nothing but the rounding.
+    enough = total * span**k
+    most = 1e3 * enough if settings.penalty == "l1" and tile.low is None else 1e40 * enough
+    tau = jnp.clip(tau, SMALLEST_TAU * total * (span / bins) ** k, most)
+    box = None
+    if tile.low is not None:
+        low, high = jnp.maximum(tile.low, -FAR_LIMIT), jnp.minimum(tile.high, FAR_LIMIT)
+        box = low, jnp.maximum(high, low + THINNEST_BOX * (1 + jnp.abs(low)))
+    linear = linear_solve(grid, settings.sweep == "parallel", platform)
+    problem = Problem(
+        settings.loss, settings.penalty, linear, counts, tile.exposure, tau, box, None, tolerance
+    )
+    if tile.init is None:
+        return problem
+    usable = (jnp.abs(tile.init) < FAR_LIMIT) & (problem.fitted(tile.init) < 1e3 * total)
+    return problem._replace(init=jnp.where(usable.all(0), tile.init, problem.level()))
+
+
+def _unpenalised(problem: Problem) -> Outputs:
+    """The closed form at τ = 0."""
+    counts = problem.counts
+    exposure = 1.0 if problem.exposure is None else problem.exposure
+    theta = counts / jnp.where(exposure > 0, exposure, 1.0)
+    if problem.loss == "poisson":
+        theta = jnp.log(jnp.where(counts > 0, theta, EMPTY_RATE * theta.max(0)))
+    if problem.box is not None:
+        theta = jnp.clip(theta, *problem.box)
+    fitted = problem.fitted(theta)
+    loss = (fitted if problem.loss == "poisson" else fitted * theta / 2) - counts * theta
+    gap = SMALLEST_GAP * jnp.abs(counts).sum(0)
+    zero = jnp.zeros_like(gap, jnp.int32)
+    return Outputs(theta, differences(problem.linear.grid, theta), loss.sum(0), gap, zero, zero)
+
+
+def solve_tile(tile: Inputs, settings: Settings, platform: str) -> Outputs:
+    """Solves the lanes of a tile, whose leaves are float64 or integer with lanes last."""
+    bins = len(tile.counts)
+    if tile.exposure is not None:
+        tile = tile._replace(counts=jnp.where(tile.exposure == 0, 0.0, tile.counts))
+    tau = penalty_strengths(tile, bins)
+    real = has_difference(make_grid(settings.k + 1, tau.shape, None, tile.degree), bins)
+    unpenalised = ((tau == 0) | ~real).all(0)
+    status = screen(tile, settings, unpenalised)
+    valid = status == Status.CONVERGED
+
+    # Lanes never mix, so a bad one may carry NaN through the arithmetic. It is given no steps.
+    problem = _problem(tile, settings, tau, platform)
+    steps = jnp.where(valid & ~unpenalised, tile.max_steps, 0)
+    found, _ = drive(METHODS[settings.method], problem, steps)
+    found = choose(unpenalised, _unpenalised(problem), found)
+    status = jnp.where(valid, found.status, status)
+    failed = Outputs(jnp.nan, 0.0, jnp.nan, jnp.inf, found.iterations, status)
+    return choose(status <= Status.STEP_LIMIT, found, failed)

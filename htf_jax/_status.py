@@ -1,0 +1,85 @@
+"""Result codes that survive `jit`, and the advice that goes with each."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+
+class Status(IntEnum):
+    """What became of one histogram or one sample. Results hold these as integers.
+
+    Examples:
+        >>> solution = htf.solve(np.zeros(20), 1.0)
+        >>> htf.Status(int(solution.status)).name
+        'ALL_ZERO'
+    """
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    ALL_ZERO = 2
+    NEGATIVE_COUNTS = 3
+    NOT_FINITE = 4
+    BAD_TAU = 5
+    NO_MINIMISER = 6
+    BAD_EXPOSURE = 7
+    BAD_POSITIONS = 8
+    BAD_BOX = 9
+    BREAKDOWN = 10
+    NO_DATA = 11
+    CONSTANT = 12
+    INFINITE = 13
+    MISSING = 14
+    BAD_WEIGHTS = 15
+    OUT_OF_BOUNDS = 16
+
+    @property
+    def advice(self) -> str:
+        """The cause and the remedy, in a sentence or two."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The fit converged.",
+    Status.STEP_LIMIT: "The step limit came first. Raise max_steps or use method='auto'.",
+    Status.ALL_ZERO: "All counts are zero. Check that the bins cover the data.",
+    Status.NEGATIVE_COUNTS: "A count is negative. Correct it, or mask its bin with exposure 0.",
+    Status.NOT_FINITE: "A count or value is NaN or infinite. Correct it, or mask its bin.",
+    Status.BAD_TAU: "tau, the radius or a penalty weight is negative or NaN. Use values >= 0.",
+    Status.NO_MINIMISER: (
+        "Too few bins are occupied to fix a polynomial of degree k, so there is no minimiser. "
+        "Lower k, use finer bins or give a box."
+    ),
+    Status.BAD_EXPOSURE: "An exposure or weight is negative or not finite. Use values >= 0.",
+    Status.BAD_POSITIONS: "Positions and edges must be finite and strictly increasing.",
+    Status.BAD_BOX: "The box is NaN or empty. Give limits with low <= high.",
+    Status.BREAKDOWN: (
+        "The arithmetic broke down. Use method='auto' and sweep='sequential', or lower k."
+    ),
+    Status.NO_DATA: "The sample is empty, or all missing. Give at least two distinct values.",
+    Status.CONSTANT: (
+        "The sample is constant or a single point, so it has no density. "
+        "Give at least two distinct values."
+    ),
+    Status.INFINITE: "The sample holds infinite values. Remove them or set them to NaN.",
+    Status.MISSING: "The sample has missing values. Remove them or use nan_policy='omit'.",
+    Status.BAD_WEIGHTS: (
+        "The weights must be finite and non-negative, and positive for at least two distinct "
+        "values."
+    ),
+    Status.OUT_OF_BOUNDS: "Values lie outside the bounds or edges. Widen those or drop the values.",
+}
+
+
+def first_fault(xp: Any, faults: Sequence[tuple[Any, Any]]) -> Any:
+    """The status of the first `(condition, status)` that holds, or CONVERGED, in namespace `xp`."""
+    status = np.int32(Status.CONVERGED)
+    for condition, code in reversed(faults):
+        status = xp.where(condition, np.int32(code) if isinstance(code, int) else code, status)
+    return status
+
+
+def advice_for(status: Any) -> Any:
+    """The advice for a concrete status: a string, or nested lists of them for a batch."""
+    return np.vectorize(lambda code: Status(code).advice, otypes=[object])(status).tolist()
