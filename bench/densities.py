@@ -1,0 +1,101 @@
+"""Densities with known truth, as mixtures of SciPy distributions."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+normal = stats.norm
+
+
+class Mixture:
+    """A mixture of `(weight, distribution)` parts; the weights are relative."""
+
+    def __init__(self, *parts: tuple[float, Any]) -> None:
+        weights, self.parts = zip(*parts, strict=True)
+        self.weights = np.array(weights) / sum(weights)
+
+    def _mix(self, method: str, x: Any) -> np.ndarray:
+        return np.tensordot(self.weights, [getattr(part, method)(x) for part in self.parts], 1)
+
+    def pdf(self, x: Any) -> np.ndarray:
+        return self._mix("pdf", x)
+
+    def cdf(self, x: Any) -> np.ndarray:
+        return self._mix("cdf", x)
+
+    def ppf(self, q: Any) -> np.ndarray:
+        """By bisection between the parts' own quantiles."""
+        ends = np.array([part.ppf(q) for part in self.parts])
+        low, high = ends.min(0), ends.max(0)
+        for _ in range(60):
+            middle = (low + high) / 2
+            below = self.cdf(middle) < q
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return high
+
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        which = rng.choice(len(self.parts), n, p=self.weights)
+        values = np.empty(n)
+        for i, part in enumerate(self.parts):
+            values[which == i] = part.rvs((which == i).sum(), random_state=rng)
+        return values
+
+
+def single(distribution: Any) -> Mixture:
+    return Mixture((1, distribution))
+
+
+# Padilla and Scott's three examples.
+PAPER = {
+    "f1": Mixture((9, normal()), (1, normal(-2, 0.1)), (1, normal(3, 0.5))),
+    "f2": Mixture(*((1 + i % 2, stats.expon(i - 1, 0.5)) for i in range(5))),
+    "f3": Mixture(
+        (24, stats.beta(4, 4, scale=0.6)),
+        (4, stats.beta(4000, 4000, loc=0.4, scale=0.6)),
+        (1, stats.uniform()),
+        (11, stats.uniform(0.8, 0.2)),
+    ),
+}
+
+# With those, five of Marron and Wand's normal mixtures and six textbook distributions.
+STANDARD = PAPER | {
+    "normal": single(normal()),
+    "bimodal": Mixture(*((1, normal(centre, 2 / 3)) for centre in (-1, 1))),
+    "claw": Mixture((5, normal()), *((1, normal(c, 0.1)) for c in np.linspace(-1, 1, 5))),
+    "skewed": Mixture(*((1, normal(3 * s - 3, s)) for s in (2 / 3) ** np.arange(8))),
+    "kurtotic": Mixture((2, normal()), (1, normal(0, 0.1))),
+    "comb": Mixture(*((s, normal((65 - 96 * s) / 21, 32 * s / 63)) for s in 0.5 ** np.arange(6))),
+    "lognormal": single(stats.lognorm(1)),
+    "exponential": single(stats.expon()),
+    "student-3": single(stats.t(3)),
+    "uniform": single(stats.uniform()),
+    "cauchy": single(stats.cauchy()),
+}
+
+# Other kinds of shape: kinks, poles, power tails, gaps and steps.
+FURTHER = {
+    "laplace": single(stats.laplace()),
+    "gamma-3": single(stats.gamma(3)),
+    "gumbel": single(stats.gumbel_r()),
+    "triangle": single(stats.triang(0.3)),
+    "arcsine": single(stats.beta(0.5, 0.5)),
+    "chi-squared-1": single(stats.chi2(1)),
+    "pareto": single(stats.pareto(1.5)),
+    "half-normal": single(stats.halfnorm()),
+    "beta-2-5": single(stats.beta(2, 5)),
+    "apart": Mixture((3, normal()), (1, normal(20, 0.5))),
+    "steps": Mixture((1, stats.uniform(0, 4)), (1, stats.uniform(1, 1))),
+    "lines": Mixture((8, stats.expon(0, 3)), (1, normal(2, 0.05)), (1, stats.cauchy(6, 0.1))),
+}
+
+
+def paper_bins(n: int) -> int:
+    return round(10 * n**0.4)
+
+
+def bootstrap_counts(rows: int, n: int = 10_000, bins: int | None = None) -> np.ndarray:
+    """Multinomial replicates of one histogram of f1: the work that the speed figures use."""
+    rng = np.random.default_rng(0)
+    counts = np.histogram(PAPER["f1"].sample(n, rng), bins or paper_bins(n))[0]
+    return rng.multinomial(n, counts / n, size=rows).astype(np.float32)
