@@ -13,7 +13,6 @@ aim = μ/slack − price less the predictor's second-order term. Eliminating the
 shared linear system. Its residuals are linear, so one number per lane says how much is left.
 """
 
-import os
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -28,10 +27,13 @@ from htf_jax._operators.sweeps import Visit, larger
 from htf_jax._solvers.driver import Method
 from htf_jax._solvers.problem import Candidate, Problem
 
-E = lambda n, d: float(os.environ.get(n, d))
 BLOCK = 30  # steps between fresh residuals, which clear the rounding that the solves leave
-TO_BOUNDARY = E("TB", 0.99)  # the share of the way to the boundary that a step may go
-FINAL_TARGET = E("FT", 0.1)  # the lowest total target, as a share of the tolerance
+TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step may go
+CENTRING_POWER = 3  # Mehrotra's: the target is the gap times this power of the predictor's progress
+FINAL_TARGET = 0.1  # the lowest total target, as a share of the tolerance
+READY = 0.9  # the share of the tolerance at which to ask for the certificate, which adds rounding
+RATE_MARGIN = 0.01  # added to the first rates, as a share of the mean count, to start inside
+GAUSSIAN_TARGET = 0.1  # the first target under the Gaussian loss, as a share of the mean residual
 # At a knot the predictor takes the whole slack, elsewhere none, and half where both vanish.
 KNOT_SHARE = 0.75
 
@@ -174,14 +176,11 @@ def start(problem: Problem) -> State:
         theta = jnp.clip(theta, low + margin, high - margin)
         slacks |= {"floor": theta - low, "ceiling": high - theta}
     if problem.loss == "poisson":
-        mean = problem.mean_count()
-        guess = problem.fitted(theta)
-        if problem.init is None:
-            guess = E("G", 0) * problem.counts + (1 - E("G", 0)) * guess
-        slacks["rate"] = guess + E("F", 0.01) * mean
-        target = E("M", 1) * mean ** E("MP", 0)
+        slacks["rate"] = problem.fitted(theta) + RATE_MARGIN * problem.mean_count()
+        target = jnp.ones_like(problem.tolerance)  # the scale of a log likelihood
     else:
-        target = jnp.abs(problem.counts - problem.fitted(theta)).mean(0) * E("MG", 0.1) + problem.tolerance
+        misfit = jnp.abs(problem.counts - problem.fitted(theta)).mean(0)
+        target = GAUSSIAN_TARGET * misfit + problem.tolerance
     prices = {name: target / slack for name, slack in slacks.items()}
     point = Point(theta, slacks, prices, jnp.zeros_like(theta) if problem.penalty == "l2" else None)
     constant = problem.init is None and problem.box is None
@@ -199,7 +198,7 @@ def _search(problem: Problem, point: Point, row: Row, left: Lanes) -> tuple[Any,
     )
     reach = 1 / jnp.maximum(worst + 0.5, 1.0)
     progress = jnp.abs(1 - reach + reach**2 * second_order / gap)
-    target = jnp.maximum(progress**E("PW", 3) * gap, FINAL_TARGET * problem.tolerance)
+    target = jnp.maximum(progress**CENTRING_POWER * gap, FINAL_TARGET * problem.tolerance)
     target /= len(shares) * len(point.theta)
 
     row = row._replace(shares=shares)
@@ -208,7 +207,7 @@ def _search(problem: Problem, point: Point, row: Row, left: Lanes) -> tuple[Any,
         done, lambda row, *found: _Newton(row, left, target).correct(*found), row, (1, 2)
     )
     length = 1 / jnp.maximum(jnp.maximum(slack_share, price_share) / TO_BOUNDARY, 1.0)
-    ready = (gap < problem.tolerance * E("RD", .9)) & (slack_share <= E("SS", 1))
+    ready = (gap < problem.tolerance * READY) & (slack_share <= 1)
     return (theta, dual, rate, prices), length, shares, ready | jnp.isnan(gap)
 
 
@@ -238,7 +237,7 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
         link = None
         if poisson:
             w = point.slacks["rate"] / safe_exposure
-            link = (jnp.log(w) if E("L", 64) == 64 else jnp.log(w.astype("f4"))) - point.theta - point.prices["rate"]
+            link = jnp.log(w) - point.theta - point.prices["rate"]
         row = Row(residual, point.slacks, point.prices, curvature, link, variance, mismatch)
         found, length, shares, ready = _search(problem, point, row, left)
         steps += ~stopped
