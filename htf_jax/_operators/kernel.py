@@ -17,15 +17,19 @@ SHORTEST_TAGGED = 8
 
 def fused_scan(step: Callable[..., Any], carry: Any, rows: Any, *, reverse: bool, tag: bool) -> Any:
     """`lax.scan`, for a `step` that holds no reduction over an axis."""
-
-    def run(carry: Any, rows: Any) -> Any:
-        # XLA aborts on a tagged call with an unused argument, so the second result uses them all.
-        used = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in jax.tree.leaves(rows)]
-        return lax.scan(step, carry, rows, reverse=reverse), used
-
     if not (tag and TAG_IS_TESTED and len(jax.tree.leaves(rows)[0]) >= SHORTEST_TAGGED):
         return lax.scan(step, carry, rows, reverse=reverse)
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    result = jax.jit(run)(carry, rows)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")[0]
+    # Tracing with no arguments gathers every array that the scan touches, `step`'s own included.
+    trace = jax.make_jaxpr(lambda: lax.scan(step, carry, rows, reverse=reverse), return_shape=True)
+    scan, like = trace()
+
+    def run(arrays: list[Any]) -> Any:
+        # XLA aborts on a tagged call with an unused argument, so the second result uses them all.
+        used = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays]
+        return jax.core.eval_jaxpr(scan.jaxpr, arrays), used
+
+    result = jax.jit(run)(list(scan.consts))
+    leaves, _ = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
