@@ -1,9 +1,11 @@
 """Checks the shapes and options of the array functions, and lines their arguments up as rows."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from htf_jax._arrays import (
@@ -26,28 +28,35 @@ DEFAULT_TOL = 1e-3  # far below the statistical scale of a log likelihood, which
 PER_ROW = ("tau", "tol", "max_steps", "degree")
 
 
+def _called(name: str, names: Mapping[str, str] | None) -> str:
+    return (names or {}).get(name, name)
+
+
 def _per_bin(name: str, value: Any, length: int) -> Any:
     array = real_array(value, name)
     if array.shape[-1:] == (length,):
         return array
     if array.shape[-1:] not in ((), (1,)):
         raise ValueError(f"{name} must have shape (..., {length}), not {array.shape}.")
-    return array + np.zeros(length, array.dtype)
+    xp = jnp if isinstance(array, jax.Array) else np
+    return xp.broadcast_to(array, (*array.shape[:-1], length))
 
 
-def line_up(rows: Inputs) -> Inputs:
+def line_up(rows: Inputs, names: Mapping[str, str] | None = None) -> Inputs:
     """Gives every leaf the same number of batch axes, and checks that they broadcast."""
     leaves = {name: leaf for name, leaf in rows._asdict().items() if leaf is not None}
     shapes = {name: x.shape if name in PER_ROW else x.shape[:-1] for name, x in leaves.items()}
     try:
         batch = np.broadcast_shapes(*shapes.values())
     except ValueError:
-        given = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        given = ", ".join(f"{_called(n, names)} {shape}" for n, shape in shapes.items() if shape)
         raise ValueError(f"The batch shapes do not broadcast: {given}.") from None
     size = check_size("The batch size", math.prod(batch), MAX_BATCH, least=0)
     check_size("The batch size times the bins", size * rows.counts.shape[-1], MAX_CELLS, least=0)
     lifted = {name: x[(None,) * (len(batch) - len(shapes[name]))] for name, x in leaves.items()}
-    return Inputs(**{name: x if isinstance(x, jax.Array) else np.asarray(x) for name, x in lifted.items()})
+    return Inputs(
+        **{name: x if isinstance(x, jax.Array) else np.asarray(x) for name, x in lifted.items()}
+    )
 
 
 def prepare(
@@ -65,16 +74,22 @@ def prepare(
     tol: Any = None,
     max_steps: Any = None,
     sweep: str = "auto",
+    names: Mapping[str, str] | None = None,
 ) -> tuple[Settings, Inputs]:
-    """`solve`'s arguments as settings and rows. Raises on a wrong shape or option."""
+    """`solve`'s arguments as settings and rows. Raises on a wrong shape or option.
+
+    `names` says what the caller calls an argument, where that differs, for the error messages.
+    """
     check_choice("k", k, (0, 1, 2, 3))
     check_choice("penalty", penalty, tuple(METHODS_FOR))
     check_choice(f"With penalty={penalty!r}, method", method, ("auto", *METHODS_FOR[penalty]))
     check_choice("sweep", sweep, ("auto", "sequential", "parallel"))
     method = METHODS_FOR[penalty][0] if method == "auto" else method
-    counts = real_array(counts, "counts")
+    counts = real_array(counts, _called("counts", names))
     if counts.ndim == 0:
-        raise ValueError("counts must have bins on its last axis, not be a scalar.")
+        raise ValueError(
+            f"{_called('counts', names)} must have bins on its last axis, not be a scalar."
+        )
     bins = check_size(f"With k={k}, the number of bins", counts.shape[-1], MAX_BINS, least=k + 2)
     if max_steps is None:
         max_steps = METHODS[method].max_steps
@@ -90,13 +105,13 @@ def prepare(
             raise ValueError("box must be a pair (low, high) of limits on theta.")
         tables["low"] = -np.inf if box[0] is None else box[0]
         tables["high"] = np.inf if box[1] is None else box[1]
-    tables = {name: _per_bin(name, x, bins) for name, x in tables.items() if x is not None}
+    tables = {n: _per_bin(_called(n, names), x, bins) for n, x in tables.items() if x is not None}
     if penalty_weights is not None:
         tables["penalty_weights"] = _per_bin("penalty_weights", penalty_weights, bins - k - 1)
-    tau = real_array(tau, "tau")
+    tau = real_array(tau, _called("tau", names))
     tau = tau if isinstance(tau, jax.Array) else tau.astype(np.float64)
     steps = max_steps if is_traced(max_steps) else np.array(max_steps, np.int32)
-    rows = line_up(Inputs(counts, tau, tol, steps, **tables))
+    rows = line_up(Inputs(counts, tau, tol, steps, **tables), names)
     return Settings(int(k), "poisson", penalty, method, sweep, float_type(counts)), rows
 
 

@@ -19,6 +19,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from htf_jax._arrays import is_traced, wide
 from htf_jax._operators.differences import difference, difference_transpose
 from htf_jax._operators.recursions import Terms
 from htf_jax._solvers.kernels import System, solve_rows, solve_system
@@ -110,7 +111,9 @@ class _Optimum:
         d_theta, d_dual = self._solve(curvature, variance, free, force, shock)
         d_jumps = jnp.where(free, self.differences(d_theta), variance * d_dual + shock)
 
-        per_exposure = self.per_exposure * (1 if self.settings.loss == "poisson" else self.theta / 2)
+        per_exposure = self.per_exposure * (
+            1 if self.settings.loss == "poisson" else self.theta / 2
+        )
         d_objective = per_exposure * d_exposure - self.theta * d_counts
         d_objective += (jnp.abs(jumps) if l1 else jumps**2) * d_strength
         if "low" in change or "high" in change:  # otherwise θ's own move is of second order
@@ -122,28 +125,37 @@ class _Optimum:
         degree = self.settings.k if self.degree is None else self.degree[..., None]
         free = free | (np.arange(self.bins, dtype=np.int32) >= self.bins - 1 - degree)
 
-        def multiply(unknown: tuple[Array, Array]) -> tuple[Array, Array]:
+        def multiply(unknown: Array) -> Array:
             theta, dual = unknown
             top = curvature * theta + self.spread(jnp.where(free, 0.0, dual))
-            return top, jnp.where(free, -dual, self.differences(theta) - variance * dual)
+            bottom = jnp.where(free, -dual, self.differences(theta) - variance * dual)
+            return jnp.stack([top, bottom])
 
-        def invert(_: Any, load: tuple[Array, Array]) -> tuple[Array, Array]:
+        def invert(_: Any, load: Array) -> Array:
             force, shock = load
             kept = jnp.where(free, 0.0, shock)
             terms = Terms(curvature, jnp.where(free, FREE, variance), force, kept)
             system = System(terms, self.positions, self.degree)
             theta, dual = solve_system(self.settings, jax.tree.map(lax.stop_gradient, system))
-            return theta, jnp.where(free, -shock, dual)
+            return jnp.stack([theta, jnp.where(free, -shock, dual)])
 
-        return lax.custom_linear_solve(multiply, load, invert, symmetric=True)
+        # One array, since JAX cannot transpose the solve if a part of its load is a constant.
+        return lax.custom_linear_solve(multiply, jnp.stack(load), invert, symmetric=True)
+
+
+@partial(jax.jit, static_argnums=0)
+def _tangents(settings: Settings, rows: Inputs, found: Outputs, change: dict[str, Array]) -> Any:
+    return _Optimum(settings, rows, found).tangents(change)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@wide
 def differentiable_solve(settings: Settings, rows: Inputs) -> Outputs:
     """Solves every row, with implicit derivatives."""
     return jax.tree.map(jnp.asarray, solve_rows(settings, rows))
 
 
+@wide
 def _tangent_rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outputs, Outputs]:
     found = differentiable_solve(settings, *primals)
     change = {
@@ -157,8 +169,21 @@ def _tangent_rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outp
             "There is no derivative with respect to positions. Wrap them in jax.lax.stop_gradient."
         )
     integer = np.zeros(found.status.shape, jax.dtypes.float0)
-    moves = _Optimum(settings, primals[0], found).tangents(change)
+    moves = _tangents(settings, primals[0], found, change)
     return found, Outputs(*moves, jnp.zeros_like(found.gap), integer, integer)
 
 
 differentiable_solve.defjvp(_tangent_rule, symbolic_zeros=True)
+
+
+def refuse_derivative(tree: Any, message: str) -> Any:
+    """`tree` itself. Differentiating through it raises, instead of unrolling a solver's loop."""
+    if not is_traced(tree):
+        return tree
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        raise NotImplementedError(message)
+
+    guard = jax.custom_jvp(lambda tree: tree)
+    guard.defjvp(rule)
+    return guard(tree)

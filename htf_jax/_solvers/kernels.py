@@ -21,7 +21,7 @@ class System(NamedTuple):
     degree: Any
 
 
-def _lanes_last(rows: Any) -> Any:
+def lanes_last(rows: Any) -> Any:
     """A tile in the solvers' layout and precision."""
     lanes = max(len(leaf) for leaf in jax.tree.leaves(rows))
 
@@ -29,20 +29,24 @@ def _lanes_last(rows: Any) -> Any:
         return jnp.broadcast_to(leaf, (lanes, *leaf.shape[1:])).T.astype(jnp.float64)
 
     tile = jax.tree.map(turn, rows)
-    return tile._replace(degree=None if tile.degree is None else tile.degree.astype(jnp.int32))
+    whole = {name: getattr(tile, name, None) for name in ("degree", "max_steps")}
+    return tile._replace(**{n: x.astype(jnp.int32) for n, x in whole.items() if x is not None})
 
 
 def solver_kernel(rows: Inputs, settings: Settings, platform: str) -> Outputs:
     """Solves one tile of rows."""
-    tile = _lanes_last(rows)
-    found = solve_tile(tile._replace(max_steps=tile.max_steps.astype(jnp.int32)), settings, platform)
+    return lanes_first(solve_tile(lanes_last(rows), settings, platform), settings)
+
+
+def lanes_first(found: Outputs, settings: Settings) -> Outputs:
+    """A solved tile in the users' layout and precision."""
     # The gap must still be a bound after it is rounded.
     found = found._replace(gap=found.gap * (1 + float(jnp.finfo(settings.dtype).eps)))
     return Outputs(*(x.T.astype(settings.dtype if x.dtype.kind == "f" else "i4") for x in found))
 
 
 def _linear_kernel(rows: System, settings: Settings, platform: str) -> tuple[Array, Array]:
-    terms, positions, degree = _lanes_last(rows)
+    terms, positions, degree = lanes_last(rows)
     grid = make_grid(settings.k + 1, terms.force.shape, positions, degree)
     real = has_difference(grid, len(terms.force))
     # No certificate watches this solve, so it is parallel only on request.

@@ -1,0 +1,217 @@
+"""`solve_proximal`: accelerated proximal gradient for any smooth loss f under the penalty.
+
+A step from y, in the diagonal metric M, is θ = prox(y − ∇f(y)/M). The proximal map's optimality
+condition makes
+
+    r = ∇f(θ) − ∇f(y) − M(θ − y)
+
+an ε-subgradient of the objective at θ, where ε is the map's own gap. If f is convex, the excess
+over the optimum θ* is therefore at most ε + r·(θ − θ*) ≤ (ε + ‖r‖₁)·max(1, ‖θ − θ*‖∞).
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from htf_jax._arrays import wide
+from htf_jax._operators.differences import difference
+from htf_jax._solvers.arguments import prepare
+from htf_jax._solvers.derivative import refuse_derivative
+from htf_jax._solvers.kernels import solve_rows
+from htf_jax._solvers.problem import Inputs, Outputs, Settings, choose
+from htf_jax._solvers.prox import standardise
+from htf_jax._solvers.solve import Solution, as_solution
+from htf_jax._status import Status, first_fault
+
+RELATIVE_TOL = 1e-6  # the gap is of first order in θ's error, so this gives θ some five digits
+# Factors on the metric. It falls fast until a step fails, and then slowly, so that few more do.
+FIRST_RELAXATION = 0.25
+RELAXATION = 0.9
+LEAST_BACKTRACK, MOST_BACKTRACK = 2.0, 10.0
+LEAST_METRIC = 1e-9  # relative to its mean: a bin of no curvature would take an endless step
+ROUNDING = 1e-12  # relative error allowed in a loss, which sums terms that may cancel
+PROX_STEPS = 100  # a proximal map that needs more has stalled, and its gap is used as it stands
+
+Function = Callable[..., Any]
+
+
+class State(NamedTuple):
+    best: Outputs
+    previous: Array  # the θ before the best
+    run: Array  # steps since the momentum was last dropped
+    stiffness: Array  # the factor on the metric
+    relaxation: Array
+
+
+def _prox(settings: Settings, rows: Inputs, y: Array, metric: Array) -> Outputs:
+    """The proximal map, with the penalty alone as its objective."""
+    standard, (centre, scale, weight) = standardise(
+        jnp, settings, rows._replace(counts=y, exposure=metric)
+    )
+    message = "solve_proximal has no derivative. Unroll prox_trend_filter, which has."
+    found = solve_rows(settings, refuse_derivative(standard, message))
+    misfit = ((standard.exposure * found.theta / 2 - standard.counts) * found.theta).sum()
+    unit = (weight * scale**2)[0]
+    return found._replace(
+        theta=centre + scale * found.theta,
+        objective=unit * (found.objective - misfit),
+        gap=unit * found.gap,
+    )
+
+
+def _penalty(settings: Settings, rows: Inputs, theta: Array) -> Array:
+    sizes = jnp.abs(difference(theta, settings.k + 1, positions=rows.positions))
+    if settings.penalty == "l2":
+        sizes = sizes**2
+    strength = rows.tau * (1.0 if rows.penalty_weights is None else rows.penalty_weights)
+    return jnp.where((sizes > 0) & (strength > 0), strength * sizes, 0.0).sum()
+
+
+def _widen(leaf: Array) -> Array:
+    return leaf.astype(jnp.float64) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _descend(
+    loss: Function, metric: Function | None, settings: Settings, relative: bool, *data: Any
+) -> Outputs:
+    rows, args = jax.tree.map(_widen, data)
+    init, inner = rows.counts.astype(jnp.float64), settings._replace(dtype=jnp.float64)
+    evaluate = jax.value_and_grad(lambda theta: loss(theta, *args))
+
+    def is_open(state: State) -> Array:
+        return (state.best.status == Status.STEP_LIMIT) & (state.best.iterations < rows.max_steps)
+
+    def step(state: State) -> State:
+        best, run = state.best, state.run
+        y = best.theta + jnp.maximum(run - 1, 0) / (run + 2) * (best.theta - state.previous)
+        value, gradient = evaluate(y)
+        shape = jnp.broadcast_to(1.0 if metric is None else metric(y, *args), y.shape)
+        sound = ((shape >= 0) & (shape < jnp.inf)).all() & (shape > 0).any()
+        weights = state.stiffness * jnp.maximum(shape, LEAST_METRIC * shape.mean())
+        # Under vmap a row that has finished still runs, so it is given no steps.
+        limited = rows._replace(max_steps=jnp.where(is_open(state), PROX_STEPS, 0))
+        found = _prox(inner, limited, y - gradient / weights, weights)
+        new_value, new_gradient = evaluate(found.theta)
+
+        move, change = found.theta - y, new_gradient - gradient
+        allowed, noise = weights @ move**2, ROUNDING * (jnp.abs(value) + jnp.abs(new_value))
+        # Near the optimum the values are lost in rounding, and only the gradients can tell.
+        met = jnp.maximum(change @ move, 2 * (new_value - value - gradient @ move - noise))
+        fits = (met <= allowed) & jnp.isfinite(new_value)
+        objective = new_value + found.objective
+        gap = found.gap + jnp.abs(change - weights * move).sum()
+        pushed = run > 1
+        taken = fits & sound & ~(pushed & (objective > best.objective + noise + found.gap))
+        uphill = (weights * move) @ (found.theta - best.theta) < 0
+
+        tolerance = RELATIVE_TOL * (1 + jnp.abs(objective)) if relative else rows.tol
+        # The momentum may leave the loss's domain, which is no fault of the input.
+        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        refused = (found.status == Status.BAD_TAU) | (found.status == Status.BAD_POSITIONS)
+        status = first_fault(
+            jnp,
+            [
+                (~finite & ~pushed, Status.NOT_FINITE),
+                (~sound & ~pushed, Status.BAD_EXPOSURE),
+                (refused, found.status),
+                (~(taken & (gap <= tolerance)), Status.STEP_LIMIT),
+            ],
+        )
+        latest = choose(taken, found._replace(objective=objective, gap=gap), best)
+        backtrack = jnp.fmin(jnp.maximum(met / allowed, LEAST_BACKTRACK), MOST_BACKTRACK)
+        restart = jnp.where(fits, uphill | ~taken, ~jnp.isfinite(met))
+        return State(
+            latest._replace(iterations=best.iterations + 1, status=status),
+            jnp.where(taken, best.theta, state.previous),
+            jnp.where(restart, 0.0, run + taken),
+            state.stiffness * jnp.where(fits, state.relaxation, backtrack),
+            jnp.where(fits, state.relaxation, RELAXATION),
+        )
+
+    zero, steps = jnp.zeros((), jnp.float64), jnp.zeros((), jnp.int32)
+    objective = evaluate(init)[0] + _penalty(settings, rows, init)
+    jumps = jnp.pad(difference(init, settings.k + 1, positions=rows.positions), (0, settings.k + 1))
+    first = Outputs(init, jumps, objective, zero + jnp.inf, steps, steps + int(Status.STEP_LIMIT))
+    start = State(first, init, zero, zero + 1, zero + FIRST_RELAXATION)
+    best = lax.while_loop(is_open, step, start).best
+    failed = best._replace(theta=jnp.nan, jumps=0.0, objective=jnp.nan, gap=jnp.inf)
+    best = choose(best.status <= Status.STEP_LIMIT, best, failed)
+    return Outputs(*(x.astype(settings.dtype if x.dtype.kind == "f" else "i4") for x in best))
+
+
+def solve_proximal(
+    loss: Function,
+    init: ArrayLike,
+    tau: ArrayLike,
+    *,
+    k: int = 1,
+    args: tuple[Any, ...] = (),
+    metric: Function | None = None,
+    penalty: str = "l1",
+    positions: ArrayLike | None = None,
+    penalty_weights: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int = 5000,
+) -> Solution:
+    """Minimises loss(θ, *args) + τ‖Δ⁽ᵏ⁺¹⁾θ‖₁ by accelerated proximal gradient.
+
+    It works under `jit` and `vmap`, and has no derivative. It is compiled once for each `loss`
+    and `metric`, so pass the data through `args`. Both get θ and `args` in 64 bits.
+
+    An arbitrary loss has no duality gap, so `gap` promises less than it does for `solve`. If the
+    loss is convex, the objective exceeds the optimum by at most `gap`·max(1, ‖θ − θ*‖∞).
+    If not, `gap` measures only how far θ is from stationary. `converged` means `gap <= tol`.
+
+    Args:
+        loss: A smooth JAX function of θ and `args` that returns a scalar.
+        init: A starting θ at which the loss is finite, shape `(bins,)`.
+        tau: The strength of the penalty, a scalar.
+        k: The degree of the polynomial pieces of θ, 0 to 3.
+        args: Further arguments of `loss` and `metric`: arrays, or pytrees of them.
+        metric: A function of θ and `args` that gives the loss's curvature in each bin, roughly
+            and up to a factor. It saves many steps where the curvature varies: for counts, give
+            the expected count of each bin.
+        penalty: `"l1"`, or `"l2"` for τ‖Δ⁽ᵏ⁺¹⁾θ‖₂².
+        positions: Increasing bin positions, where they are uneven. See `difference`.
+        penalty_weights: A factor on τ for each difference.
+        tol: The gap to reach, 1e-6·(1 + |objective|) by default.
+        max_steps: The limit on proximal steps, those that backtracking rejects included.
+
+    Examples:
+        >>> def logistic(theta, wins, games):
+        ...     return jnp.sum(games * jax.nn.softplus(theta) - wins * theta)
+        >>> wins = np.array([2.0, 2.0, 8.0, 8.0])
+        >>> solution = htf.solve_proximal(logistic, np.zeros(4), 1.0, k=0, args=(wins, 10.0))
+        >>> np.array(jax.nn.sigmoid(solution.theta), float).round(3).tolist()
+        [0.25, 0.25, 0.75, 0.75]
+        >>> solution.knots.tolist()
+        [False, True, False]
+    """
+    if not callable(loss) or not (metric is None or callable(metric)):
+        raise TypeError("loss and metric must be functions of (theta, *args).")
+    if not isinstance(args, tuple):
+        raise TypeError(f"args must be a tuple, not {type(args).__name__}. Write args=(data,).")
+    settings, rows = prepare(
+        init,
+        tau,
+        k=k,
+        penalty=penalty,
+        positions=positions,
+        penalty_weights=penalty_weights,
+        tol=tol,
+        max_steps=max_steps,
+        names={"counts": "init"},
+    )
+    if rows.tau.ndim:
+        raise ValueError(
+            "solve_proximal takes one problem: init of shape (bins,) and a scalar tau. "
+            "Use jax.vmap for a batch."
+        )
+    settings = settings._replace(loss="gaussian")
+    return as_solution(wide(_descend)(loss, metric, settings, tol is None, rows, args), k)
