@@ -62,7 +62,7 @@ class Case(NamedTuple):
         seen, finite = exposure > 0, np.isfinite(tau)
         theta = cp.Variable(len(counts))
         # Centring each exponential cone on its own count keeps Clarabel accurate.
-        centre = np.log((counts[seen] + 1) / exposure[seen])
+        centre = np.log((np.abs(counts[seen]) + 1) / exposure[seen])
         if self.loss == "poisson":
             loss = (counts[seen] + 1) @ cp.exp(theta[seen] - centre)
             loss -= counts[seen] @ (theta[seen] - centre)

@@ -74,7 +74,15 @@ def spread(grid: Grid, dual: Table) -> Table:
     return _stages(grid, jnp.where(has_difference(grid, len(dual)), dual, 0.0), True)
 
 
+def _alternating(size: Table) -> Table:
+    return size * (1 - 2 * (jnp.arange(len(size))[:, None] % 2))
+
+
+def difference_bound(grid: Grid, size: Table) -> Table:
+    """|Δ|·size, the scale of the rounding error in Δθ where |θ| ≤ size."""
+    return jnp.abs(differences(grid, _alternating(size)))
+
+
 def spread_bound(grid: Grid, size: Table) -> Table:
     """|Δ|ᵀ·size, the scale of the rounding error in Δᵀv where |v| ≤ size."""
-    alternating = 1 - 2 * (jnp.arange(len(size))[:, None] % 2)
-    return jnp.abs(spread(grid, size * alternating))
+    return jnp.abs(spread(grid, _alternating(size)))

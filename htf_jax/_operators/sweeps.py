@@ -126,3 +126,8 @@ class Sweeps:
 def larger(a: Array, b: Array) -> Array:
     """The maximum in one instruction: it does not pass NaN on, which the sums do."""
     return jax.lax.select(a > b, a, b)
+
+
+def smaller(a: Array, b: Array) -> Array:
+    """The minimum, likewise."""
+    return jax.lax.select(a < b, a, b)

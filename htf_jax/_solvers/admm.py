@@ -2,21 +2,162 @@
 
 A step is one Newton step for θ, which is the shared solve with S = 1/ρ, and a soft threshold for
 z. No single ρ suits both the knots, which want it small, and the other differences, which want it
-large. So each S follows |z|/(τ − |v|), with floors that fall as the residuals do. The box is split
-off in the same way.
+large. So each S moves towards |z|/(τ − |v|). Floors under both terms bound the range of S: they
+fall while the residual does, and rise again when it grows. A box is split off in the same way.
 """
 
-import os
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from htf_jax._operators.grid import Lanes, Table, differences, has_difference, spread
+from htf_jax._operators.grid import Lanes, Table, differences, has_difference
 from htf_jax._operators.recursions import Terms
-from htf_jax._operators.sweeps import Visit, larger
-from htf_jax._solvers.driver import Method
-from htf_jax._solvers.problem import Candidate, Problem, choose
+from htf_jax._operators.sweeps import Visit, larger, smaller
+from htf_jax._solvers.driver import Method, block_length
+from htf_jax._solvers.problem import Candidate, Problem
 
-E = lambda n, d: float(os.environ.get(n, d))
+BLOCK = 8  # steps between certificates, each of which costs about two steps
+RELAXATION = 1.5  # over-relaxation; the usual range is 1.5 to 1.8
+FIRST_FLOOR = 1e-3  # on τ − |v| as a share of τ, and on τ|z| in units of log likelihood
+FLOOR_RANGE = (1e-7, 1e-2)  # lower floors make S oscillate, and higher ones are plain ADMM
+FLOOR_FALL = 0.3  # the factor on the floor after a block that lowered the residual
+FLOOR_RISE = 5.0  # and after one that did not
+AGILITY = 3.0  # S changes by a factor of at most 1 + this in a step
+SETTLING = 200  # steps after which S starts to freeze, as ADMM's proof of convergence needs
+LONGEST_RISE = 1.0  # of the point of expansion in a step: beyond it exp θ leaves its parabola
+HARMLESS_DEPTH = 3.0  # this far below the mean log rate, the point may rise freely
+BOX_GAIN = 1.0
+
+
+class Split(NamedTuple):
+    """A copy of Δθ or of θ, its multiplier, and 1/ρ."""
+
+    value: Table
+    dual: Table
+    variance: Table
+
+
+class Point(NamedTuple):
+    """An iterate."""
+
+    anchor: Table  # the θ about which the loss is expanded
+    jumps: Split
+    box: Split | None
+
+
+class State(NamedTuple):
+    """An iterate, and what steers S."""
+
+    point: Point
+    floor: Lanes
+    residual: Lanes  # Σ τ|Δθ − z| at the end of the last block
+    steps: Array
+
+
+class Row(NamedTuple):
+    """What the sweeps read at a bin."""
+
+    point: Point
+    counts: Array
+    fitted: Array
+    curvature: Array
+    tau: Array
+    limits: tuple[Array, Array] | None
+
+
+def _terms(row: Row) -> Terms:
+    """The θ step. It solves for θ and v themselves, so that rounding does not accumulate."""
+    anchor, jumps, box = row.point
+    curvature, force = row.curvature, row.counts - row.fitted + row.curvature * anchor
+    if box is not None:
+        curvature += 1 / box.variance
+        force += box.value / box.variance - box.dual
+    return Terms(curvature, jumps.variance, force, jumps.value - jumps.variance * jumps.dual)
+
+
+def _towards(value: Array, top: Array, bottom: Array, most: Lanes) -> Array:
+    """`value`, moved part of the way to top/bottom: by a factor between 1/`most` and `most`."""
+    return value * (value * bottom + most * top) / (most * value * bottom + top)
+
+
+def _threshold(split: Split, dual: Array, tau: Array, floor: Lanes, most: Lanes) -> Split:
+    """The steps for z, v and S."""
+    z, v, variance = split
+    trial = v + RELAXATION * (dual - v) + z / variance
+    v = larger(smaller(trial, tau), -tau)
+    z = variance * (trial - v)
+    slack = tau * (1 + floor) - lax.abs(v)
+    return Split(z, v, _towards(variance, lax.abs(z) * tau + floor, tau * slack, most))
+
+
+def _project(split: Split, theta: Array, row: Row, floor: Lanes, most: Lanes) -> Split:
+    """The same for the box, where 1/ρ follows the distance to it over the pressure on it."""
+    assert row.limits is not None
+    (copy, pressure, variance), (low, high) = split, row.limits
+    trial = copy + RELAXATION * (theta - copy) + variance * pressure
+    copy = larger(smaller(trial, high), low)
+    pressure, room = (trial - copy) / variance, smaller(copy - low, high - copy)
+    floor = floor * BOX_GAIN
+    room = smaller(room, jnp.ones_like(room))
+    return Split(copy, pressure, _towards(variance, room + floor, lax.abs(pressure) + floor, most))
+
+
+def _visit(floor: Lanes, most: Lanes, free: Lanes, row: Row, theta: Array, dual: Array) -> Visit:
+    """The next iterate, and the candidate that the θ step has produced."""
+    anchor, jumps, box = row.point
+    rate, pressure = row.fitted + row.curvature * (theta - anchor), None
+    change = jumps.value + jumps.variance * (dual - jumps.dual)
+    if box is not None:
+        pressure = box.dual + (theta - box.value) / box.variance
+        box = _project(box, theta, row, floor, most)
+    anchor = smaller(theta, larger(anchor, free) + LONGEST_RISE)
+    point = Point(anchor, _threshold(jumps, dual, row.tau, floor, most), box)
+    return Visit((point, Candidate(theta, change, None, rate, dual, pressure)))
+
+
+def start(problem: Problem) -> State:
+    """Starts with no knots, or with those of the warm start."""
+    theta = problem.rough_guess()
+    zero, one = jnp.zeros_like(theta), jnp.ones_like(problem.tolerance)
+    jumps = zero if problem.init is None else differences(problem.linear.grid, theta)
+    box = None if problem.box is None else Split(jnp.clip(theta, *problem.box), zero, zero + 1)
+    point = Point(theta, Split(jumps, zero, 1 / problem.tau**2), box)
+    return State(point, FIRST_FLOOR * one, jnp.inf * one, jnp.int32(0))
+
+
+def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candidate, Array]:
+    """A block of steps under one floor."""
+    linear, steps = problem.linear, block_length(budget, BLOCK)
+    most = 1 + AGILITY / (1 + (state.steps / SETTLING) ** 2) + jnp.zeros_like(state.floor)
+    free = problem.level() - (HARMLESS_DEPTH if problem.loss == "poisson" else -jnp.inf)
+    visit = partial(_visit, state.floor, most, free)
+
+    def step(_: Array, carry: tuple[Point, Candidate]) -> tuple[Point, Candidate]:
+        point = carry[0]
+        loss = problem.counts, problem.fitted(point.anchor), problem.curvature(point.anchor)
+        row = Row(point, *loss, problem.tau, problem.box)
+        return linear.substitute(linear.eliminate(_terms, row), visit, row, (0, 0)).kept
+
+    zero = jnp.zeros_like(problem.counts)
+    nothing = Candidate(zero, zero, None, zero, zero, None if problem.box is None else zero)
+    point, found = lax.fori_loop(0, steps, step, (state.point, nothing))
+
+    real = has_difference(linear.grid, len(zero))
+    jumps, copy = jax.tree.map(lambda x: jnp.where(real, x, 0.0), (found.jumps, point.jumps.value))
+    found = found._replace(jumps=jumps, knots=copy != 0)
+    residual = (problem.tau * jnp.abs(jumps - copy)).sum(0)
+    if problem.box is not None:
+        # Pressure where the box does not bind is an error in the rate, and is cheaper as one.
+        pressure = jnp.where(point.box.dual * found.pressure > 0, found.pressure, 0.0)
+        rate, theta = found.rate + (found.pressure - pressure), jnp.clip(found.theta, *problem.box)
+        found = found._replace(theta=theta, rate=rate, pressure=pressure)
+    floor = state.floor * jnp.where(residual < state.residual, FLOOR_FALL, FLOOR_RISE)
+    state = State(point, jnp.clip(floor, *FLOOR_RANGE), residual, state.steps + steps)
+    return state, found, jnp.minimum(budget, steps)
+
+
+ADMM = Method(start, advance, max_steps=4000)

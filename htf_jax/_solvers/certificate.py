@@ -10,7 +10,7 @@ non-negative. With c = 0 the bound holds with no help from the method.
 
 import jax.numpy as jnp
 
-from htf_jax._operators.grid import Lanes, Table, spread, spread_bound
+from htf_jax._operators.grid import Lanes, Table, difference_bound, differences, spread, spread_bound
 from htf_jax._solvers.problem import Candidate, Problem
 
 # Relative error allowed for sums of a few rounded terms.
@@ -34,6 +34,15 @@ def _loss_gap(problem: Problem, rate: Table, theta: Table, fitted: Table) -> Tab
     return rate * log_ratio - rate + fitted
 
 
+def _drift_gap(problem: Problem, theta: Table, jumps: Table, dual: Table) -> Table:
+    """What it may cost that θ's differences are further from `jumps` than rounding explains."""
+    grid = problem.linear.grid
+    noise = ROUNDING * difference_bound(grid, 1 + jnp.abs(theta))
+    drift = jnp.maximum(jnp.abs(differences(grid, theta) - jumps) - noise, 0.0)
+    added = penalty_terms(problem, jnp.abs(jumps) + drift) - penalty_terms(problem, jumps)
+    return added + jnp.abs(dual) * drift
+
+
 def certify(problem: Problem, candidate: Candidate) -> tuple[Lanes, Lanes]:
     """The candidate's objective, and a bound on its excess over the optimum."""
     theta, jumps, _, rate, dual, pressure = candidate
@@ -41,6 +50,8 @@ def certify(problem: Problem, candidate: Candidate) -> tuple[Lanes, Lanes]:
     poisson = problem.loss == "poisson"
     fitted = problem.fitted(theta)
     rate = jnp.maximum(rate, 0.0) if poisson else rate
+    if problem.exposure is not None:
+        rate = jnp.where(problem.exposure > 0, rate, 0.0)
 
     residual = counts - rate - spread(grid, dual) - (0.0 if pressure is None else pressure)
     # The interior-point method holds v as its distance from ±τ, and so only to τ's precision.
@@ -58,6 +69,9 @@ def certify(problem: Problem, candidate: Candidate) -> tuple[Lanes, Lanes]:
     gap = _loss_gap(problem, rate, theta, fitted) + penalty - dual * jumps
     if problem.penalty == "l2":
         gap += dual**2 / (4 * tau)
+    if problem.linear.parallel or problem.box is not None:
+        # A sequential sweep builds θ from its jumps. Doubling does not, and clipping undoes it.
+        gap += _drift_gap(problem, theta, jumps, dual)
     if problem.box is not None and pressure is not None:
         gap += scale * pressure * (jnp.where(pressure > 0, *problem.box[::-1]) - theta)
     loss = (fitted if poisson else fitted * theta / 2) - counts * theta

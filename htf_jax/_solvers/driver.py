@@ -23,6 +23,11 @@ class Method(NamedTuple):
     max_steps: int
 
 
+def block_length(budget: Array, longest: int) -> Array:
+    """The most steps that all unfinished lanes can take together."""
+    return jnp.where(budget > 0, budget, longest).min(initial=longest)
+
+
 def drive(method: Method, problem: Problem, max_steps: Array) -> tuple[Outputs, Array]:
     """Advances until each lane is certified or out of steps. Also returns the dual variable."""
 

@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool
 from htf_jax._operators.grid import Lanes, Table
 from htf_jax._operators.sweeps import Sweeps
 
+CONSTANT_SHARE = 0.1  # of a rough guess at the rates: keeps θ moderate in empty bins
+
 
 class Settings(NamedTuple):
     """The choices that are fixed at compile time."""
@@ -72,6 +74,13 @@ class Problem(NamedTuple):
             return link(theta)
         return self.exposure * link(jnp.where(self.exposure > 0, theta, 0.0))
 
+    def curvature(self, theta: Table, least: float = 0.0) -> Table:
+        """The loss's second derivative, plus `least` times the mean count in unmasked bins."""
+        exposure = jnp.ones_like(theta) if self.exposure is None else self.exposure
+        if self.loss == "gaussian":
+            return exposure
+        return self.fitted(theta) + jnp.where(exposure > 0, least * self.mean_count(), 0.0)
+
     def mean_count(self) -> Lanes:
         """The mean count of the bins that are not masked."""
         bins = len(self.counts) if self.exposure is None else (self.exposure > 0).sum(0)
@@ -82,6 +91,14 @@ class Problem(NamedTuple):
         if self.init is not None:
             return self.init
         return jnp.broadcast_to(self.level(), self.counts.shape)
+
+    def rough_guess(self) -> Table:
+        """The warm start, or else each bin's own θ, drawn a little towards the best constant."""
+        if self.init is not None or self.loss == "gaussian":
+            return self.first_guess()
+        exposure = 1.0 if self.exposure is None else jnp.where(self.exposure > 0, self.exposure, 1)
+        own, mean = self.counts / exposure, jnp.exp(self.level())
+        return jnp.log(own + CONSTANT_SHARE * (mean - own))
 
     def level(self) -> Lanes:
         """The best constant θ."""

@@ -6,13 +6,22 @@ from jaxtyping import Array
 from htf_jax._operators.doubling import Doubling
 from htf_jax._operators.grid import Grid, differences, has_difference, make_grid
 from htf_jax._operators.sweeps import Sweeps
+from htf_jax._solvers.admm import ADMM
 from htf_jax._solvers.driver import drive
 from htf_jax._solvers.interior_point import INTERIOR_POINT
+from htf_jax._solvers.lbfgs import LBFGS
 from htf_jax._solvers.problem import Inputs, Outputs, Problem, Settings, choose
+from htf_jax._solvers.proximal import PROXIMAL
 from htf_jax._solvers.screening import screen
 from htf_jax._status import Status
 
-METHODS = {"interior-point": INTERIOR_POINT, "newton": INTERIOR_POINT}
+METHODS = {
+    "interior-point": INTERIOR_POINT,
+    "admm": ADMM,
+    "proximal": PROXIMAL,
+    "newton": INTERIOR_POINT,
+    "lbfgs": LBFGS,
+}
 
 # The excess is at least KL(optimum's rates, rates) ≥ L1²/2n, so this gap per observation keeps
 # the rates within 0.9e-4·n of the optimum's.

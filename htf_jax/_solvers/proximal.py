@@ -1,0 +1,62 @@
+"""Proximal gradient in a diagonal metric, with backtracking.
+
+In the plain metric the step size is set by the fullest bin, and the emptiest ones never move. So
+the metric is the loss's own curvature, which is diagonal. The proximal map in that metric is a
+weighted Gaussian trend filter, and the interior-point method evaluates it, roughly at first and
+more finely as the steps shrink.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from htf_jax._operators.grid import Lanes, Table, differences
+from htf_jax._solvers import interior_point
+from htf_jax._solvers.driver import Method
+from htf_jax._solvers.line_search import backtrack
+from htf_jax._solvers.problem import Candidate, Problem
+
+FIRST_ERROR = 1.0
+ERROR_SHARE = 1e-3
+FINAL_ERROR = 0.5
+LEAST_METRIC = 1e-12
+
+
+class State(NamedTuple):
+    theta: Table
+    jumps: Table
+    error: Lanes  # the gap allowed to the next proximal map
+
+
+def start(problem: Problem) -> State:
+    theta = problem.rough_guess()
+    if problem.box is not None:
+        theta = jnp.clip(theta, *problem.box)
+    error = jnp.full_like(problem.tolerance, FIRST_ERROR if problem.init is None else 0.0)
+    return State(theta, differences(problem.linear.grid, theta), error)
+
+
+def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candidate, Array]:
+    theta, jumps, error = state
+    gradient = problem.fitted(theta) - problem.counts
+    metric = problem.curvature(theta, LEAST_METRIC)
+    model = problem._replace(
+        loss="gaussian",
+        counts=metric * theta - gradient,
+        exposure=metric,
+        init=theta,
+        tolerance=jnp.maximum(error, FINAL_ERROR * problem.tolerance),
+    )
+    inner_budget = jnp.where(budget > 0, interior_point.BLOCK, 0)
+    _, found, inner = interior_point.advance(model, interior_point.start(model), inner_budget)
+    move, jumps_move = found.theta - theta, found.jumps - jumps
+    length = backtrack(problem, theta, jumps, move, jumps_move, budget > 0)
+    error = jnp.minimum(error, ERROR_SHARE * (metric * move**2).sum(0))
+    state = State(theta + length * move, jumps + length * jumps_move, error)
+    rate = problem.fitted(theta) + metric * move
+    found = found._replace(theta=state.theta, jumps=state.jumps, rate=rate)
+    return state, found, jnp.minimum(budget, 1)
+
+
+PROXIMAL = Method(start, advance, max_steps=200)
