@@ -27,14 +27,15 @@ from htf_jax._solvers.problem import Inputs, Outputs, Settings
 from htf_jax._status import Status
 
 FREE = 1e30  # S = ∞
-HELD = 1e12  # W = ∞, relative to the total curvature
+HELD = 1e7  # W = ∞, relative to the total curvature; more would lose as much to cancellation
 # W in an empty or masked bin, relative to the total. It picks one solution where many are optimal.
 LEAST_CURVATURE = 1e-16
 AT_LIMIT = 1e-4  # θ is held if it is this near the box
 
 
-def _per_bin(values: Array, bins: int) -> Array:
-    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, bins - values.shape[-1])])
+def _per_bin(values: Array, bins: int, fill: float = 0.0) -> Array:
+    widths = [(0, 0)] * (values.ndim - 1) + [(0, bins - values.shape[-1])]
+    return jnp.pad(values, widths, constant_values=fill)
 
 
 class _Optimum:
@@ -51,9 +52,8 @@ class _Optimum:
         self.exposure = self.safe(rows.exposure, 1.0)
         self.counts = jnp.where(self.exposure > 0, self.safe(rows.counts, 0.0), 0.0)
         self.tau = jnp.minimum(self.safe(rows.tau[..., None], 1.0), FREE)
-        self.weights = _per_bin(jnp.minimum(self.safe(rows.penalty_weights, 1.0), FREE), self.bins)
-        if rows.penalty_weights is None:
-            self.weights = jnp.ones_like(self.theta)
+        weights = jnp.minimum(self.safe(rows.penalty_weights, 1.0), FREE)
+        self.weights = _per_bin(weights, self.bins, fill=1.0)
         exposed = jnp.where(self.exposure > 0, self.theta, 0.0)
         poisson = settings.loss == "poisson"
         self.per_exposure = jnp.exp(exposed) if poisson else exposed

@@ -28,7 +28,8 @@ from htf_jax._solvers.prox import standardise
 from htf_jax._solvers.solve import Solution, as_solution
 from htf_jax._status import Status, first_fault
 
-RELATIVE_TOL = 1e-6  # the gap is of first order in θ's error, so this gives θ some five digits
+# The gap is of first order in θ's error, so a large loss cannot reach a fixed tolerance.
+ABSOLUTE_TOL, RELATIVE_TOL = 1e-4, 1e-8
 # Factors on the metric. It falls fast until a step fails, and then slowly, so that few more do.
 FIRST_RELAXATION = 0.25
 RELAXATION = 0.9
@@ -110,7 +111,7 @@ def _descend(
         taken = fits & sound & ~(pushed & (objective > best.objective + noise + found.gap))
         uphill = (weights * move) @ (found.theta - best.theta) < 0
 
-        tolerance = RELATIVE_TOL * (1 + jnp.abs(objective)) if relative else rows.tol
+        tolerance = ABSOLUTE_TOL + RELATIVE_TOL * jnp.abs(objective) if relative else rows.tol
         # The momentum may leave the loss's domain, which is no fault of the input.
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         refused = (found.status == Status.BAD_TAU) | (found.status == Status.BAD_POSITIONS)
@@ -180,7 +181,7 @@ def solve_proximal(
         penalty: `"l1"`, or `"l2"` for τ‖Δ⁽ᵏ⁺¹⁾θ‖₂².
         positions: Increasing bin positions, where they are uneven. See `difference`.
         penalty_weights: A factor on τ for each difference.
-        tol: The gap to reach, 1e-6·(1 + |objective|) by default.
+        tol: The gap to reach, 1e-4 + 1e-8·|objective| by default.
         max_steps: The limit on proximal steps, those that backtracking rejects included.
 
     Examples:
