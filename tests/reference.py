@@ -81,3 +81,39 @@ class Case(NamedTuple):
         with warnings.catch_warnings(action="ignore"):
             problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-11, tol_feas=1e-11)
         return theta.value
+
+    def rounding(self, theta):
+        """How far rounding θ to float64 can move `objective`."""
+        counts, _, matrix, tau = self.parts()
+        size = 16 * np.finfo(float).eps * (1 + np.abs(np.asarray(theta, float)))
+        slope = 1 if self.penalty == "l1" else 2 * np.abs(matrix @ theta) + np.abs(matrix) @ size
+        finite = np.where(np.isfinite(tau), tau, 0.0)
+        return np.abs(counts) @ size + finite @ (slope * (np.abs(matrix) @ size))
+
+    def distance(self, theta, other):
+        """The L1 distance between two fits, as a share of n."""
+        return np.abs(self.fitted(theta) - self.fitted(other)).sum() / np.abs(self.parts()[0]).sum()
+
+
+def polynomial_fit(counts, k):
+    """The Poisson regression on a polynomial of degree k, by damped Newton steps."""
+    at = np.arange(len(counts)) - np.average(np.arange(len(counts)), weights=counts)
+    basis = np.vander(at / np.sqrt(np.average(at**2, weights=counts)), k + 1)
+    theta = np.full(len(counts), np.log(counts.mean()))
+    for _ in range(300):
+        rate = np.exp(theta)
+        step = basis @ np.linalg.solve(basis.T * rate @ basis, basis.T @ (counts - rate))
+        while np.exp(np.minimum(theta + step, 100)).sum() - rate.sum() > 0.9 * counts @ step + (
+            0.1 * rate @ step + 1e-12 * rate.sum()
+        ):
+            step /= 2
+        theta = theta + step
+    return theta
+
+
+def check(case, theta, gap, optimum, *, exact=True):
+    """The promises of a converged fit. An optimum that may be inexact serves only as a rival."""
+    excess = case.objective(theta) - case.objective(optimum)
+    assert excess <= gap + case.rounding(theta) + (case.rounding(optimum) if exact else 0)
+    if exact:
+        assert case.distance(theta, optimum) <= 1e-4

@@ -11,6 +11,7 @@ Matrices have their two small axes first, then bins and lanes.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import jax
@@ -23,16 +24,21 @@ from htf_jax._operators.recursions import NO_WEIGHT, Cost, State, Terms
 from htf_jax._operators.sweeps import Elimination, Sweeps, Visit
 
 
+def _total(terms: Array) -> Array:
+    """The sum over a short first axis, written out so that it fuses with its neighbours."""
+    return reduce(lax.add, list(terms))
+
+
 def _product(a: Array, b: Array) -> Array:
-    return (a[:, :, None] * b[None]).sum(1)
+    return _total(a.swapaxes(0, 1)[:, :, None] * b[:, None])
 
 
 def _triangular(rows: Array) -> Array:
     """The lower-triangular R with RᵀR = rowsᵀ·rows, by modified Gram-Schmidt."""
     order, found = rows.shape[1], []
     for i in reversed(range(order)):
-        unit = rows[:, i] * lax.rsqrt((rows[:, i] ** 2).sum(0) + NO_WEIGHT)
-        row = (unit[:, None] * rows).sum(0)
+        unit = rows[:, i] * lax.rsqrt(_total(rows[:, i] ** 2) + NO_WEIGHT)
+        row = _total(unit[:, None] * rows)
         found.append(jnp.pad(row, ((0, order - 1 - i), (0, 0), (0, 0))))
         rows = rows[:, :i] - unit[:, None] * row[:i]
     return jnp.stack(found[::-1])
@@ -43,7 +49,7 @@ def _join_runs(near: tuple[Array, ...], far: tuple[Array, ...]) -> tuple[Array, 
         """Potter's update, for one row of the far run's cost."""
         move, noise = run
         seen, spread = _product(row[None], move), _product(row[None], noise)
-        total = 1 + (spread**2).sum((0, 1))
+        total = 1 + _total(spread[0] ** 2)
         gain = _product(noise, spread.swapaxes(0, 1))
         root = jnp.sqrt(total)
         return (move - gain * seen / total, noise - gain * spread / (total + root)), seen[0] / root

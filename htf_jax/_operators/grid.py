@@ -41,7 +41,9 @@ def make_grid(
     if degree is None:
         return Grid(order, tuple(gaps), None)
     idle = order - 1 - degree
-    spacing = (sum(jnp.where(idle == i - n, gaps[n], 0.0) for n in range(i + 1)) for i in range(order - 1))
+    spacing = (
+        sum(jnp.where(idle == i - n, gaps[n], 0.0) for n in range(i + 1)) for i in range(order - 1)
+    )
     return Grid(order, tuple(map(jnp.asarray, spacing)), idle)
 
 

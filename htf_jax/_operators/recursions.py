@@ -81,7 +81,7 @@ def pull_cost(cost: Cost, spacing: State) -> Cost:
     rest, weight = rows[-1], cost.pivots[-1]
     for i in range(order - 1, 0, -1):
         row, row_weight = rows[i - 1], cost.pivots[i - 1]
-        a, b = weight * rest[i], _times(row_weight, row[i]) 
+        a, b = weight * rest[i], _times(row_weight, row[i])
         pivot = a * rest[i] + _times(b, row[i])
         inverse = lax.reciprocal(pivot + NO_WEIGHT)
         pivots.append(pivot)
@@ -93,9 +93,7 @@ def pull_cost(cost: Cost, spacing: State) -> Cost:
     return Cost((weight, *reversed(pivots)), ((), *reversed(lower)))
 
 
-def pull_force(
-    force: State, gains: State, variance: Array, shock: Array, spacing: State
-) -> State:
+def pull_force(force: State, gains: State, variance: Array, shock: Array, spacing: State) -> State:
     """The linear part of the cost-to-go, through the shock and the step."""
     push = variance * force[-1] + shock
     return pull(tuple(h - gain * push for h, gain in zip(force, gains, strict=True)), spacing)
@@ -111,7 +109,9 @@ def first_state(cost: Cost, force: State, idle: Array | None) -> State:
     state: list[Array] = []
     for i in range(order):
         pivot = cost.pivots[i] if idle is None else cost.pivots[i] + (i < idle)
-        state.append(rest[i] / pivot - sum(a * s for a, s in zip(cost.lower[i], state, strict=True)))
+        state.append(
+            rest[i] / pivot - sum(a * s for a, s in zip(cost.lower[i], state, strict=True))
+        )
     return tuple(state)
 
 

@@ -21,13 +21,14 @@ from htf_jax._solvers.driver import Method, block_length
 from htf_jax._solvers.problem import Candidate, Problem
 
 BLOCK = 8  # steps between certificates, each of which costs about two steps
-RELAXATION = 1.5  # over-relaxation; the usual range is 1.5 to 1.8
-FIRST_FLOOR = 1e-3  # on τ − |v| as a share of τ, and on τ|z| in units of log likelihood
+RELAXATION = 1.3  # over-relaxation; the usual 1.6 overshoots while S is moving
+FIRST_FLOOR = 3e-4  # under τ − |v|, as a share of τ
+JUMP_FLOOR = 10.0  # the floor under τ|z| is this multiple of it: about what one knot costs
 FLOOR_RANGE = (1e-7, 1e-2)  # lower floors make S oscillate, and higher ones are plain ADMM
-FLOOR_FALL = 0.3  # the factor on the floor after a block that lowered the residual
-FLOOR_RISE = 5.0  # and after one that did not
+FLOOR_FALL = 0.5  # the factor on the floor after a block that lowered the residual
+FLOOR_RISE = 15.0  # and after one that did not
 AGILITY = 3.0  # S changes by a factor of at most 1 + this in a step
-SETTLING = 200  # steps after which S starts to freeze, as ADMM's proof of convergence needs
+SETTLING = 300  # steps after which S starts to freeze, as ADMM's proof of convergence needs
 LONGEST_RISE = 1.0  # of the point of expansion in a step: beyond it exp θ leaves its parabola
 HARMLESS_DEPTH = 3.0  # this far below the mean log rate, the point may rise freely
 BOX_GAIN = 1.0
@@ -91,7 +92,7 @@ def _threshold(split: Split, dual: Array, tau: Array, floor: Lanes, most: Lanes)
     v = larger(smaller(trial, tau), -tau)
     z = variance * (trial - v)
     slack = tau * (1 + floor) - lax.abs(v)
-    return Split(z, v, _towards(variance, lax.abs(z) * tau + floor, tau * slack, most))
+    return Split(z, v, _towards(variance, lax.abs(z) * tau + JUMP_FLOOR * floor, tau * slack, most))
 
 
 def _project(split: Split, theta: Array, row: Row, floor: Lanes, most: Lanes) -> Split:

@@ -10,7 +10,14 @@ non-negative. With c = 0 the bound holds with no help from the method.
 
 import jax.numpy as jnp
 
-from htf_jax._operators.grid import Lanes, Table, difference_bound, differences, spread, spread_bound
+from htf_jax._operators.grid import (
+    Lanes,
+    Table,
+    difference_bound,
+    differences,
+    spread,
+    spread_bound,
+)
 from htf_jax._solvers.problem import Candidate, Problem
 
 # Relative error allowed for sums of a few rounded terms.

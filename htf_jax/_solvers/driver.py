@@ -28,14 +28,14 @@ def block_length(budget: Array, longest: int) -> Array:
     return jnp.where(budget > 0, budget, longest).min(initial=longest)
 
 
-def drive(method: Method, problem: Problem, max_steps: Array) -> tuple[Outputs, Array]:
-    """Advances until each lane is certified or out of steps. Also returns the dual variable."""
+def drive(method: Method, problem: Problem, max_steps: Array) -> Outputs:
+    """Advances until each lane is certified or out of steps."""
 
     def budget(found: Outputs) -> Array:
         return jnp.where(found.status == Status.STEP_LIMIT, max_steps - found.iterations, 0)
 
-    def block(carry: tuple[Any, Outputs, Array]) -> tuple[Any, Outputs, Array]:
-        state, found, dual = carry
+    def block(carry: tuple[Any, Outputs]) -> tuple[Any, Outputs]:
+        state, found = carry
         state, candidate, steps = method.advance(problem, state, budget(found))
         objective, gap = certify(problem, candidate)
         status = first_fault(
@@ -47,12 +47,10 @@ def drive(method: Method, problem: Problem, max_steps: Array) -> tuple[Outputs, 
         )
         jumps = jnp.where(candidate.knots, candidate.jumps, 0.0)
         latest = Outputs(candidate.theta, jumps, objective, gap, found.iterations + steps, status)
-        return state, *choose(budget(found) > 0, (latest, candidate.dual), (found, dual))
+        return state, choose(budget(found) > 0, latest, found)
 
     table, lanes = jnp.zeros_like(problem.counts), jnp.zeros_like(problem.tolerance)
     steps = lanes.astype(jnp.int32)
     nothing = Outputs(table, table, lanes, lanes + jnp.inf, steps, steps + int(Status.STEP_LIMIT))
-    _, found, dual = lax.while_loop(
-        lambda carry: (budget(carry[1]) > 0).any(), block, (method.start(problem), nothing, table)
-    )
-    return found, dual
+    first = method.start(problem), nothing
+    return lax.while_loop(lambda carry: (budget(carry[1]) > 0).any(), block, first)[1]

@@ -136,11 +136,16 @@ class _Newton:
         slacks = self.slack_steps(theta, dual)
         shares = {n: -step * self.inverse[n] for n, step in slacks.items()}
         prices = {n: self.aim[n] + u * row.prices[n] for n, u in shares.items()}
-        gap = _total(lax.abs((row.slacks[n] + slacks[n]) * (row.prices[n] + prices[n])) for n in shares)
+        gap = _total(
+            lax.abs((row.slacks[n] + slacks[n]) * (row.prices[n] + prices[n])) for n in shares
+        )
         if "rate" in shares:  # the logarithm's departure from its tangent
             gap += row.slacks["rate"] * lax.square(lax.square(shares["rate"]))
         inverse = _reciprocals(row.prices)
-        worst = reduce(larger, shares.values()), reduce(larger, (-prices[n] * inverse[n] for n in prices))
+        worst = (
+            reduce(larger, shares.values()),
+            reduce(larger, (-prices[n] * inverse[n] for n in prices)),
+        )
         return Visit((theta, dual, slacks.get("rate"), prices), (gap,), worst)
 
 
@@ -264,7 +269,12 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
         jumps += mismatch * jnp.where(ready, 0.0, 1 - length)
     theta = final.theta if problem.box is None else jnp.clip(final.theta, *problem.box)
     candidate = Candidate(
-        theta, jnp.where(real, jumps, 0.0), knots, _rate(problem, final), _dual(final), _pressure(final)
+        theta,
+        jnp.where(real, jumps, 0.0),
+        knots,
+        _rate(problem, final),
+        _dual(final),
+        _pressure(final),
     )
     return State(point, step, length, mismatch), candidate, steps
 

@@ -24,11 +24,14 @@ LEAST_CURVATURE = 1e-12  # as a share of the mean count: bounds the steps in emp
 
 
 class State(NamedTuple):
+    """An iterate."""
+
     theta: Table
     jumps: Table
 
 
 def start(problem: Problem) -> State:
+    """Starts from the best constant, or the warm start."""
     if problem.box is not None:
         raise ValueError("method='lbfgs' takes no box. Use method='newton'.")
     theta = problem.first_guess()
@@ -36,6 +39,7 @@ def start(problem: Problem) -> State:
 
 
 def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candidate, Array]:
+    """A block of steps under one preconditioner."""
     import optax  # slow to import, and needed only here
 
     linear, real = problem.linear, has_difference(problem.linear.grid, len(state.theta))

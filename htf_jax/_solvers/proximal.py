@@ -17,19 +17,23 @@ from htf_jax._solvers.driver import Method
 from htf_jax._solvers.line_search import backtrack
 from htf_jax._solvers.problem import Candidate, Problem
 
-FIRST_ERROR = 1.0
-ERROR_SHARE = 1e-3
-FINAL_ERROR = 0.5
-LEAST_METRIC = 1e-12
+FIRST_ERROR = 10.0  # the gap allowed to the first proximal map, whose model is itself rough
+ERROR_SHARE = 1e-3  # of the last step's squared length: about what the next step will gain
+ERROR_FALL = 0.2  # the least fall in the error at each step, so that the errors are summable
+FINAL_ERROR = 0.1  # the lowest error, as a share of the tolerance
+LEAST_METRIC = 1e-16  # as a share of the mean count: keeps the map defined where rates underflow
 
 
 class State(NamedTuple):
+    """An iterate."""
+
     theta: Table
     jumps: Table
     error: Lanes  # the gap allowed to the next proximal map
 
 
 def start(problem: Problem) -> State:
+    """Starts near the counts, where the metric is about right."""
     theta = problem.rough_guess()
     if problem.box is not None:
         theta = jnp.clip(theta, *problem.box)
@@ -38,6 +42,7 @@ def start(problem: Problem) -> State:
 
 
 def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candidate, Array]:
+    """One step. The map's own dual point vouches for it."""
     theta, jumps, error = state
     gradient = problem.fitted(theta) - problem.counts
     metric = problem.curvature(theta, LEAST_METRIC)
@@ -49,10 +54,10 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
         tolerance=jnp.maximum(error, FINAL_ERROR * problem.tolerance),
     )
     inner_budget = jnp.where(budget > 0, interior_point.BLOCK, 0)
-    _, found, inner = interior_point.advance(model, interior_point.start(model), inner_budget)
+    _, found, _ = interior_point.advance(model, interior_point.start(model), inner_budget)
     move, jumps_move = found.theta - theta, found.jumps - jumps
     length = backtrack(problem, theta, jumps, move, jumps_move, budget > 0)
-    error = jnp.minimum(error, ERROR_SHARE * (metric * move**2).sum(0))
+    error = jnp.minimum(ERROR_FALL * error, ERROR_SHARE * (metric * move**2).sum(0))
     state = State(theta + length * move, jumps + length * jumps_move, error)
     rate = problem.fitted(theta) + metric * move
     found = found._replace(theta=state.theta, jumps=state.jumps, rate=rate)

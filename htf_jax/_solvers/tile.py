@@ -30,7 +30,8 @@ SMALLEST_GAP = 1e-13  # per observation: the rounding in the objective itself
 SMALLEST_TAU = 1e-15  # per observation: stands in for a weight of 0, far inside the tolerance
 EMPTY_RATE = 1e-30  # of an empty bin at τ = 0, which keeps θ finite
 FAR_LIMIT = 1e12  # stands in for an infinite side of the box
-THINNEST_BOX = 1e-13
+THINNEST_BOX = 1e-13  # relative: an interior-point method needs an interior
+PARALLEL_SHARE = 0.25  # of a method's default steps, after which a lane is solved sequentially
 
 
 def linear_solve(grid: Grid, parallel: bool, platform: str) -> Sweeps:
@@ -89,6 +90,17 @@ def _unpenalised(problem: Problem) -> Outputs:
     return Outputs(theta, differences(problem.linear.grid, theta), loss.sum(0), gap, zero, zero)
 
 
+def _run(problem: Problem, settings: Settings, steps: Array, platform: str) -> Outputs:
+    """Drives the method. An accelerator tries the parallel solve first, unless told which."""
+    method = METHODS[settings.method]
+    if settings.sweep != "auto" or platform == "cpu":
+        return drive(method, problem, steps)
+    doubled = problem._replace(linear=linear_solve(problem.linear.grid, True, platform))
+    first = drive(method, doubled, jnp.minimum(steps, round(PARALLEL_SHARE * method.max_steps)))
+    certified = first.status == Status.CONVERGED
+    return choose(certified, first, drive(method, problem, jnp.where(certified, 0, steps)))
+
+
 def solve_tile(tile: Inputs, settings: Settings, platform: str) -> Outputs:
     """Solves the lanes of a tile, whose leaves are float64 or integer with lanes last."""
     bins = len(tile.counts)
@@ -103,7 +115,7 @@ def solve_tile(tile: Inputs, settings: Settings, platform: str) -> Outputs:
     # Lanes never mix, so a bad one may carry NaN through the arithmetic. It is given no steps.
     problem = _problem(tile, settings, tau, platform)
     steps = jnp.where(valid & ~unpenalised, tile.max_steps, 0)
-    found, _ = drive(METHODS[settings.method], problem, steps)
+    found = _run(problem, settings, steps, platform)
     found = choose(unpenalised, _unpenalised(problem), found)
     status = jnp.where(valid, found.status, status)
     failed = Outputs(jnp.nan, 0.0, jnp.nan, jnp.inf, found.iterations, status)

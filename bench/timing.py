@@ -1,0 +1,77 @@
+"""Timing, and Clarabel as the yardstick for speed and accuracy."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+PROMISED_ERROR = 1e-4  # of converged rates, in L1 and as a share of n
+
+
+class Timing(NamedTuple):
+    """Wall-clock seconds, and the function's result."""
+
+    best: float
+    first: float
+    result: Any
+
+    @property
+    def compiling(self) -> float:
+        """What the first call took beyond the best one."""
+        return max(self.first - self.best, 0.0)
+
+
+class Reference(NamedTuple):
+    """Clarabel's median solver time for one histogram, and its log rates for each."""
+
+    seconds: float
+    theta: np.ndarray
+
+
+def best_of(function: Callable[[], Any], repeats: int = 5) -> Timing:
+    """Calls `function` once to compile it, and then `repeats` times."""
+    seconds = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        seconds.append(time.perf_counter() - start)
+    return Timing(min(seconds[1:]), seconds[0], result)
+
+
+def clarabel(counts: np.ndarray, tau: float, k: int) -> Reference:
+    """Solves each row at Clarabel's defaults. CVXPY's own set-up is left out of the time."""
+    import cvxpy as cp
+
+    seconds, answers = [], []
+    for row in np.atleast_2d(counts).astype(float):
+        theta = cp.Variable(len(row))
+        loss = cp.sum(cp.exp(theta)) - row @ theta
+        problem = cp.Problem(cp.Minimize(loss + tau * cp.norm1(cp.diff(theta, k + 1))))
+        with warnings.catch_warnings(action="ignore"):
+            problem.solve(cp.CLARABEL)
+        seconds.append(problem.solver_stats.solve_time)
+        answers.append(theta.value)
+    return Reference(float(np.median(seconds)), np.array(answers))
+
+
+def rate_error(theta: Any, reference: Reference) -> float:
+    """The largest L1 distance between rates, as a share of n, over the rows that both have."""
+    rows = min(len(theta), len(reference.theta))
+    ours, theirs = np.exp(np.asarray(theta[:rows], float)), np.exp(reference.theta[:rows])
+    return float((np.abs(ours - theirs).sum(-1) / theirs.sum(-1)).max())
+
+
+def hardware() -> str:
+    """One line on where the figures were measured."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return f"JAX {jax.__version__} on {jax.devices()[0].device_kind}; {cores} CPU cores."
+
+
+def markdown(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

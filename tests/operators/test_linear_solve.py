@@ -1,0 +1,79 @@
+"""Both forms of the shared linear solve against a dense one."""
+
+import jax
+import numpy as np
+import pytest
+
+from htf_jax._operators import kernel
+from htf_jax._operators.doubling import Doubling
+from htf_jax._operators.grid import differences, make_grid, spread
+from htf_jax._operators.recursions import Terms
+from htf_jax._operators.sweeps import Sweeps, Visit
+from tests.reference import difference_matrix
+
+BINS, LANES = 37, 16
+MIXED = np.arange(LANES, dtype=np.int32) % 4
+
+
+@pytest.fixture(autouse=True)
+def _wide():
+    with jax.enable_x64(True):
+        yield
+
+
+def system(degrees):
+    """Four lanes each: benign, with empty bins, with no knots at all, and with both."""
+    rng, shape, kind = np.random.default_rng(0), (BINS, LANES), np.arange(LANES) // 4
+    curvature = np.exp(rng.normal(size=shape)) * ((rng.random(shape) < 0.5) | (kind % 2 == 0))
+    variance = np.exp(4 * rng.normal(size=shape) - 4) * (kind < 2)
+    shock = rng.normal(size=shape) * (np.arange(BINS)[:, None] < BINS - 1 - degrees)
+    positions = np.cumsum(rng.uniform(0.3, 2, shape), 0)
+    return Terms(curvature, variance, rng.normal(size=shape), shock), positions
+
+
+@pytest.mark.parametrize("form", [Sweeps, Doubling])
+@pytest.mark.parametrize("mixed", [False, True], ids=["even-linear", "uneven-all-degrees"])
+def test_solve_matches_a_dense_solve(form, mixed):
+    degrees = MIXED if mixed else np.ones(LANES, int)
+    terms, positions = system(degrees)
+
+    def solve(terms, positions):
+        layout = (positions, MIXED) if mixed else (None, None)
+        return form(make_grid(degrees.max() + 1, (BINS, LANES), *layout), True).solve(terms)
+
+    theta, dual = map(np.asarray, jax.jit(solve)(terms, positions))
+    for lane, k in enumerate(degrees):
+        matrix = difference_matrix(BINS, k + 1, positions[:, lane] if mixed else None)
+        (w, s, g, b), rows = (table[:, lane] for table in terms), len(matrix)
+        dense = np.block([[np.diag(w), matrix.T], [matrix, -np.diag(s[:rows])]])
+        expected = np.linalg.solve(dense, np.r_[g, b[:rows]])
+        for ours, theirs in (theta, expected[:BINS]), (dual[:rows], expected[BINS:]):
+            np.testing.assert_allclose(ours[:, lane], theirs, atol=1e-8 * np.abs(theirs).max())
+
+
+def test_differences_in_the_solvers_layout_match_the_matrix():
+    terms, positions = system(MIXED)
+
+    def both(table, positions):
+        grid = make_grid(4, table.shape, positions, MIXED)
+        return differences(grid, table), spread(grid, table)
+
+    forward, backward = map(np.asarray, jax.jit(both)(terms.force, positions))
+    for lane, k in enumerate(MIXED):
+        matrix, column = difference_matrix(BINS, k + 1, positions[:, lane]), terms.force[:, lane]
+        np.testing.assert_allclose(forward[:, lane], np.r_[matrix @ column, [0] * (k + 1)])
+        np.testing.assert_allclose(backward[:, lane], column[: len(matrix)] @ matrix)
+
+
+@pytest.mark.skipif(not kernel.TAG_IS_TESTED, reason="this release of JAX is not given the tag")
+def test_a_tagged_sweep_may_leave_its_arguments_unused():
+    """XLA aborts the process on such a call, unless `fused_scan` uses them on its behalf."""
+    terms, _ = system(MIXED)
+
+    def duals(terms, degrees, tag):
+        linear = Sweeps(make_grid(4, (BINS, LANES), None, degrees), tag)
+        done = linear.eliminate(lambda row: row, terms)
+        return linear.substitute(done, lambda row, theta, dual: Visit(dual), terms, (0, 0)).kept
+
+    tagged, plain = (jax.jit(duals, static_argnums=2)(terms, MIXED, tag) for tag in (True, False))
+    np.testing.assert_allclose(tagged, plain, atol=1e-10 * np.abs(plain).max())
