@@ -1,5 +1,8 @@
 """Density estimation by histogram trend filtering, on JAX."""
 
+from htf_jax._density.density import Density, load
+from htf_jax._estimation.fit import fit, fit_counts
+from htf_jax._estimation.path import Path, solve_path
 from htf_jax._operators.differences import difference, difference_transpose
 from htf_jax._operators.loss import poisson_loss
 from htf_jax._solvers.constrained import solve_constrained
@@ -10,14 +13,20 @@ from htf_jax._solvers.solve import Solution, solve
 from htf_jax._status import Status
 
 __all__ = [
+    "Density",
+    "Path",
     "Solution",
     "Status",
     "difference",
     "difference_transpose",
+    "fit",
+    "fit_counts",
+    "load",
     "poisson_loss",
     "prox_trend_filter",
     "proximal_step",
     "solve",
     "solve_constrained",
+    "solve_path",
     "solve_proximal",
 ]

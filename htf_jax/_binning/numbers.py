@@ -1,0 +1,168 @@
+"""Reads one array of any kind as numbers. The only place that knows pandas, Polars or dates."""
+
+import datetime
+import decimal
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from htf_jax._arrays import is_traced
+
+EXACT_INTEGERS = 2**53  # float64 holds every integer below this
+LOW_BITS = 2**32
+# Results in a unit of time are given in a finer one, since they fall between its ticks.
+FINER_UNIT = {"W": "s", "D": "s", "h": "s", "m": "ms", "s": "ms", "ms": "us"}
+
+
+class Numbers(NamedTuple):
+    """An array of real numbers, and what is needed to read it as the user meant it."""
+
+    values: Any
+    missing: Any = None  # a mask, where the values' type has no NaN
+    time: str | None = None  # the NumPy dtype whose ticks the values count
+
+
+def library(value: Any) -> str:
+    """The package that defines the type of `value`, or one of its bases."""
+    packages = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
+    return next((name for name in packages if name in ("pandas", "polars")), "")
+
+
+def _from_series(series: Any) -> np.ndarray:
+    """A pandas or Polars column as a masked array, with its integers intact."""
+    if library(series) == "polars":
+        missing = series.is_null().to_numpy()
+        if series.dtype.is_integer() or str(series.dtype) == "Boolean":
+            series = series.fill_null(strategy="zero")
+        return np.ma.masked_array(series.to_numpy(), missing)
+    missing, dtype = np.asarray(series.isna()), series.dtype
+    if getattr(dtype, "tz", None) is not None:
+        return series.to_numpy(f"datetime64[{dtype.unit}]")
+    if hasattr(dtype, "numpy_dtype") and dtype.kind in "biuf":
+        return np.ma.masked_array(series.to_numpy(dtype.numpy_dtype, na_value=0), missing)
+    return np.ma.masked_array(series.to_numpy(), missing)
+
+
+def _is_missing(item: Any) -> bool:
+    return item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType")
+
+
+def _from_objects(array: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Python objects as the one type that holds them all, if there is one."""
+    missing = missing | np.vectorize(_is_missing, otypes=[bool])(array)
+    present = array[~missing].tolist()
+    kinds: dict[Any, Any] = {
+        (numbers.Integral, np.bool_): np.int64,
+        (numbers.Real, decimal.Decimal, np.bool_): np.float64,
+        (datetime.date, np.datetime64): "datetime64",
+        (datetime.timedelta, np.timedelta64): "timedelta64",
+    }
+    for kind, dtype in kinds.items():
+        if all(isinstance(item, kind) for item in present):
+            if dtype is np.int64 and any(abs(item) >= 2**63 for item in present):
+                continue
+            typed = np.array([_in_utc(item) for item in present], dtype)
+            result = np.zeros(array.shape, typed.dtype)
+            result[~missing] = typed
+            return result, missing
+    return array, missing
+
+
+def _in_utc(item: Any) -> Any:
+    if getattr(item, "tzinfo", None) is None:
+        return item
+    return item.astimezone(datetime.UTC).replace(tzinfo=None)
+
+
+def read_numbers(value: Any, name: str) -> Numbers:
+    """`value` as numbers; raises a `TypeError` that names the dtype if it holds anything else."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    if library(value) and hasattr(value, "dtype") and hasattr(value, "__len__"):
+        value = _from_series(value)
+    if isinstance(value, jax.Array):
+        array, missing = value, None
+    else:
+        if isinstance(value, range | set) or hasattr(value, "__next__"):
+            value = list(value)
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} has rows of unequal length. Pad them with NaN.") from error
+        missing = np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
+    if array.dtype == object:
+        array, missing = _from_objects(array, np.zeros(array.shape, bool) if missing is None else missing)
+    if array.dtype.kind in "mM":
+        if array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in ("Y", "M", "generic"):
+            array = array.astype("datetime64[D]")
+        missing = np.isnat(array) | (False if missing is None else missing)
+        return Numbers(array.astype(np.int64), missing, str(array.dtype))
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(
+            f"{name} must hold real numbers or dates, not dtype {getattr(value, 'dtype', array.dtype)}. "
+            "Convert text to numbers first, and take a real part of complex values."
+        )
+    return Numbers(array, missing)
+
+
+def rounding_of(dtype: Any) -> float:
+    """The relative rounding error of a type, with a little to spare."""
+    floating = jnp.issubdtype(dtype, jnp.floating)
+    return max(float(jnp.finfo(dtype).eps) if floating else 0.0, 2.0**-52)
+
+
+def minus(found: Numbers, offset: Any) -> np.ndarray:
+    """The values less `offset`, in float64, with NaN where missing. Integers keep their digits."""
+    values = np.asarray(found.values)
+    if values.dtype.kind in "iu" and values.dtype.itemsize == 8:
+        low = values % values.dtype.type(LOW_BITS)
+        result = ((values - low).astype(np.float64) - offset) + low
+    else:
+        result = values.astype(np.float64) - offset
+    return result if found.missing is None else np.where(found.missing, np.nan, result)
+
+
+def centred(found: Numbers) -> tuple[Any, np.ndarray]:
+    """Values that float64 holds exactly, with NaN for the missing, and each row's offset."""
+    values, offset = found.values, np.zeros(found.values.shape[:-1])
+    if values.dtype.kind in "iu" and values.size and not isinstance(values, jax.Array):
+        present = True if found.missing is None else ~found.missing
+        limits = np.iinfo(values.dtype)
+        low = values.min(-1, where=present, initial=limits.max).astype(np.float64)
+        high = values.max(-1, where=present, initial=limits.min).astype(np.float64)
+        large = (np.maximum(-low, high) >= EXACT_INTEGERS) & (low <= high)
+        offset = np.where(large, np.clip(0.0, low, high), 0.0)
+    if found.missing is None and not offset.any():
+        return values, offset
+    return minus(found, offset[..., None]), offset
+
+
+def read_points(value: Any, name: str, time: str | None, offset: Any) -> Any:
+    """Concrete points on a sample's axis, in its ticks and less its offset."""
+    if time is not None and time.startswith("date") and np.asarray(value).dtype.kind == "U":
+        value = np.asarray(value, "datetime64")
+    found = read_numbers(value, name)
+    if found.time is None:
+        return minus(found, offset)
+    if time is None or np.dtype(time).kind != np.dtype(found.time).kind:
+        raise TypeError(f"{name} has dtype {found.time}, but the sample held {time or 'numbers'}.")
+    given = np.asarray(found.values).astype(found.time)
+    whole = given.astype(time)
+    tick = np.ones((), np.dtype(time).str.replace("M", "m", 1))
+    return minus(found._replace(values=whole.astype(np.int64)), offset) + (given - whole) / tick
+
+
+def as_time(ticks: Any, offset: Any, time: str, span: bool = False) -> np.ndarray:
+    """`offset + ticks` as dates or durations; with `span`, always as durations."""
+    dtype = np.dtype(time)
+    unit, multiple = np.datetime_data(dtype)
+    finer = FINER_UNIT.get(unit, unit)
+    ratio = np.timedelta64(multiple, unit) // np.timedelta64(1, finer)
+    usable = abs((ticks + offset) * ratio) < 2.0**63 - 2048
+    whole = np.where(usable, offset, 0).astype(np.int64) * ratio
+    whole += np.round(np.where(usable, ticks, 0) * ratio).astype(np.int64)
+    kind = "timedelta64" if span or dtype.kind == "m" else "datetime64"
+    return np.where(usable, whole, np.iinfo(np.int64).min).astype(f"{kind}[{finer}]")[()]

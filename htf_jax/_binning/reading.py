@@ -1,0 +1,166 @@
+"""Lines up what users pass to `fit` as checked rows: the sample, its weights, bounds and edges."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from htf_jax._arrays import MAX_BATCH, MAX_BINS, check_size, is_traced
+from htf_jax._binning.numbers import (
+    Numbers,
+    centred,
+    library,
+    minus,
+    read_numbers,
+    read_points,
+    rounding_of,
+)
+
+MOSTLY = 0.5  # a text column is named in a warning if this share of it reads as numbers
+
+
+class Table(NamedTuple):
+    """Samples with their observations on the last axis."""
+
+    values: Any
+    offset: np.ndarray
+    rounding: np.ndarray
+    time: str | None = None
+    names: tuple[Any, ...] | None = None
+    skipped: tuple[Any, ...] = ()
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]
+
+
+def namespace(array: Any) -> Any:
+    """The module whose functions leave `array` where it is."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def _reads_as_number(item: Any) -> bool:
+    try:
+        float(item.replace(",", "").strip("%$€£ ") if isinstance(item, str) else item)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _holds_numbers_as_text(column: Any) -> bool:
+    items = (column.drop_nulls() if library(column) == "polars" else column.dropna()).head(200)
+    return len(items) > 0 and np.mean([_reads_as_number(item) for item in items]) > MOSTLY
+
+
+def _read_frame(frame: Any) -> Table:
+    polars = library(frame) == "polars"
+    columns = [(c.name, c) for c in frame.get_columns()] if polars else list(frame.items())
+    kept, skipped, suspect = [], [], []
+    for name, column in columns:
+        if getattr(column.dtype, "kind", "") == "c":
+            raise TypeError(f"Column {name!r} has dtype {column.dtype}; take a real part first.")
+        try:
+            found = read_numbers(column, f"Column {name!r}")
+        except (TypeError, ValueError):
+            found = None
+            suspect += [name] * bool(_holds_numbers_as_text(column))
+        if found is None or found.time is not None or found.values.ndim != 1:
+            skipped.append(name)
+        else:
+            kept.append((name, found))
+    if not kept:
+        kinds = ", ".join(f"{name!r} has dtype {column.dtype}" for name, column in columns[:10])
+        raise TypeError(f"The frame has no numeric column: {kinds}. Fit dates one column at a time.")
+    if suspect:
+        warnings.warn(
+            f"Skipped columns that hold numbers stored as text: {', '.join(map(repr, suspect))}. "
+            "Convert them to a numeric type to fit them.",
+            stacklevel=4,
+        )
+    values, offset = np.empty((len(kept), len(frame))), np.empty(len(kept))
+    for i, (_, found) in enumerate(kept):
+        values[i], offset[i] = centred(found)
+    rounding = np.array([rounding_of(found.values.dtype) for _, found in kept])
+    return Table(values, offset, rounding, None, tuple(name for name, _ in kept), tuple(skipped))
+
+
+def _observations_last(found: Numbers, axis: int) -> Numbers:
+    values = namespace(found.values).moveaxis(found.values, axis, -1)
+    missing = None if found.missing is None else np.moveaxis(found.missing, axis, -1)
+    return Numbers(values, missing, found.time)
+
+
+def read_samples(samples: Any, axis: int | None, name: str = "samples") -> Table:
+    """Any array, series or frame as a table."""
+    if library(samples) and hasattr(samples, "columns"):
+        if axis not in (None, 0, -2):
+            raise ValueError(f"A frame holds its observations on axis 0, not axis={axis}.")
+        return _read_frame(samples)
+    label = getattr(samples, "name", None) if library(samples) else None
+    found = read_numbers(samples, f"Column {label!r}" if label else name)
+    shape = found.values.shape
+    if not shape:
+        raise ValueError(f"{name} is a single point, which has no density. Pass an array.")
+    if axis is None and len(shape) > 1:
+        raise ValueError(
+            f"{name} has shape {shape}, so say which axis holds the observations: "
+            "axis=0 if each column is a variable, axis=-1 if each row is."
+        )
+    axis = check_size("axis", 0 if axis is None else axis, len(shape) - 1, least=-len(shape))
+    check_size("The batch size", math.prod(shape[: axis % len(shape)] + shape[axis:][1:]), MAX_BATCH, least=0)
+    values, offset = centred(_observations_last(found, axis))
+    return Table(values, offset, np.full(offset.shape, rounding_of(found.values.dtype)), found.time)
+
+
+def read_weights(weights: Any, table: Table, axis: int | None) -> Any:
+    """One weight per value, or one per observation for the whole batch."""
+    found = read_numbers(weights, "weights")
+    given, size = found.values.shape, table.values.shape[-1]
+    if len(given) == table.values.ndim > 1:
+        found = _observations_last(found, axis or 0)
+    values = found.values if found.missing is None else minus(found, 0.0)
+    if values.shape not in ((size,), table.values.shape):
+        raise ValueError(f"weights must have shape ({size},) or that of the samples, not {given}.")
+    return values
+
+
+def _points(value: Any, name: str, table: Table, core: int) -> Any:
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    offset = table.offset[(..., *[None] * core)] if table.offset.any() else 0.0
+    return read_points(value, name, table.time, offset)
+
+
+def read_bounds(bounds: Any, period: Any, table: Table) -> Any:
+    """`(low, high)` on the last axis. A period starts at the lower bound, or at 0."""
+    if bounds is None:
+        bounds = None, None
+    if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (low, high), either may be None; got {bounds!r}.")
+    low, high = (
+        np.array(far) if bound is None else _points(bound, "bounds", table, 0)
+        for bound, far in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    if period is not None:
+        if bounds[1] is not None:
+            raise ValueError("With period, give only the start: bounds=(start, None).")
+        ticks = table.time and table.time.replace("datetime", "timedelta")
+        period = _points(period, "period", table._replace(time=ticks, offset=np.zeros(())), 0)
+        if not is_traced(period) and not ((period > 0) & (period < np.inf)).all():
+            raise ValueError(f"period must be positive and finite, not {period}.")
+        low = -table.offset if bounds[0] is None else low
+        high = low + period
+    if not is_traced(low, high) and not (low < high).all():
+        raise ValueError(f"bounds must have low < high, not {tuple(bounds)}.")
+    xp = jnp if is_traced(low, high) else np
+    return xp.stack(xp.broadcast_arrays(low, high), -1)
+
+
+def read_edges(edges: Any, table: Table) -> Any:
+    """Edges on the last axis."""
+    edges = _points(edges, "edges", table, 1)
+    check_size("The number of edges", edges.shape[-1] if edges.ndim else 0, MAX_BINS + 1, least=2)
+    return edges

@@ -1,0 +1,1 @@
+"""The fitted distribution and its file format."""

@@ -1,0 +1,47 @@
+"""The repr of a density."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from htf_jax._arrays import is_traced
+from htf_jax._density.record import Labels, Record
+from htf_jax._status import Status
+
+SHOWN = 5
+
+
+def listing(items: Sequence[Any], most: int = SHOWN) -> str:
+    """The first few items, and how many more there are."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(repr, items[:most])) + more
+
+
+def is_readable(tree: Any) -> bool:
+    """Whether this process can look at the values in `tree`."""
+    leaves = jax.tree.leaves(tree)
+    arrays = all(isinstance(x, np.ndarray | np.generic | jax.Array) for x in leaves)
+    return arrays and not is_traced(tree) and all(getattr(x, "is_fully_addressable", True) for x in leaves)
+
+
+def describe(record: Record, labels: Labels) -> str:
+    """One line on what was fitted, chosen and left out."""
+    if not (is_readable(record) and isinstance(record.status, np.ndarray | np.generic | jax.Array)):
+        return f"Density(batch_shape={getattr(record.status, 'shape', '?')})"
+    status, choice = np.asarray(record.status), record.choice
+    if status.ndim:
+        parts = [f"batch_shape={status.shape}"]
+        parts += [f"names=[{listing(labels.names)}]"] if labels.names else []
+        parts += [f"failed={np.count_nonzero(status):,}"] if status.any() else []
+    elif status:
+        parts = [f"status={Status(int(status)).name}"]
+    else:
+        parts = [f"n={float(record.frame.size):.10g}", f"bins={record.binned.bins}", f"k={choice.k}"]
+        parts += [f"tau={choice.tau:.3g}", f"knots={choice.knots.sum()}", f"df={choice.df:.1f}"]
+    missing = np.asarray(record.frame.missing).sum(dtype=np.int64)
+    parts += [f"missing={missing}"] if missing else []
+    parts += [f"skipped=[{listing(labels.skipped)}]"] if labels.skipped else []
+    parts += [f"dtype={labels.time}"] if labels.time else []
+    return f"Density({', '.join(parts)})"

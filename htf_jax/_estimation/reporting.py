@@ -1,0 +1,46 @@
+"""Tells the user of concrete rows that failed: an error for one sample, a warning for a batch."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from htf_jax._binning.ordered import Sample, beyond
+from htf_jax._density.density import Density
+from htf_jax._density.describing import is_readable, listing
+from htf_jax._status import Status
+
+NAMED_ROWS = 20
+
+
+def _details(status: Status, sample: Sample, offset: Any) -> str:
+    values = np.asarray(sample.values, np.float64)
+    if sample.weights is not None:
+        values = values[np.asarray(sample.weights) != 0]
+    if status == Status.INFINITE:
+        return f" There are {np.isinf(values).sum():,} (inf or -inf)."
+    if status != Status.OUT_OF_BOUNDS:
+        return ""
+    for name, limits in (("bounds", sample.bounds), ("edges", sample.edges)):
+        outside = () if limits is None else values[beyond(sample, values, np.asarray(limits))]
+        if len(outside):
+            worst = outside[np.argmax(np.maximum(limits[0] - outside, outside - limits[-1]))]
+            return f" Outside the {name}: {len(outside):,}, of which the worst is {worst + offset:.10g}."
+    return " Whole bins lie outside the bounds."
+
+
+def report(density: Density, sample: Sample | None, offset: Any = 0.0) -> None:
+    """Raises or warns. `sample` gives an error its particulars."""
+    if not is_readable(density.status) or not np.any(density.status):
+        return
+    status = np.asarray(density.status)
+    if not status.ndim:
+        code = Status(int(status))
+        raise ValueError(code.advice + ("" if sample is None else _details(code, sample, offset)))
+    lines = [f"{np.count_nonzero(status):,} of {status.size:,} rows were not fitted, and answer NaN."]
+    for code in np.unique(status[status != 0]):
+        rows = np.argwhere(status == code).tolist()
+        names = density.names or range(len(status))
+        where = [names[row[0]] if status.ndim == 1 else tuple(row) for row in rows]
+        lines.append(f"Rows {listing(where, NAMED_ROWS)}: {Status(code).advice}")
+    warnings.warn("\n".join(lines), stacklevel=4)
