@@ -41,6 +41,21 @@ def find_layout(rows: Any, batch: tuple[int, ...]) -> tuple[Any, tuple[Any, ...]
     return next(filter(None, (_layout(leaf, batch) for leaf in leaves)), None)
 
 
+def vary_together(tree: Any) -> Any:
+    """Inside a user's `shard_map`, types every leaf as differing between devices if any does.
+
+    A loop's carry must keep its type, and one that starts from a shared value would not.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+
+    def varying(leaf: Any) -> frozenset[Any]:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    axes = frozenset().union(*map(varying, jax.tree.leaves(tree)))
+    return jax.tree.map(lambda x: jax.lax.pcast(x, tuple(axes - varying(x)), to="varying"), tree)
+
+
 def on_each_device(local: Callable[[Any], Any], rows: Any, layout: Any) -> Any:
     """`local` on each device's share of the rows, with no communication between them."""
     mesh, spec = layout

@@ -27,18 +27,24 @@ def _kernel(tile: Any, settings: tuple[RowFunction, Any, Any], platform: str) ->
     lanes = max(len(leaf) for leaf in jax.tree.leaves(tile))
 
     def one(row: Any) -> Any:
-        row = jax.tree.map(lambda x: x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x, row)
+        row = jax.tree.map(
+            lambda x: x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x, row
+        )
         return jax.tree.map(jnp.asarray, function(jnp, row, static))
 
     if lanes == 1:
         found = jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], tile)))
     else:
-        found = jax.vmap(one)(jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape[1:])), tile))
+        found = jax.vmap(one)(
+            jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape[1:])), tile)
+        )
     narrow = {"f": dtype, "i": np.int32, "b": np.bool_}
     return jax.tree.map(lambda x: x.astype(narrow[x.dtype.kind]), found)
 
 
-def _on_host(function: RowFunction, static: Any, rows: Any, axes: int, done: Callable[[], Any]) -> Any:
+def _on_host(
+    function: RowFunction, static: Any, rows: Any, axes: int, done: Callable[[], Any]
+) -> Any:
     rows = jax.tree.map(np.asarray, rows)
     batch = np.broadcast_shapes(*(leaf.shape[:axes] for leaf in jax.tree.leaves(rows)))
     rows = jax.tree.map(lambda x: np.broadcast_to(x, batch + x.shape[axes:]), rows)

@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from htf_jax._arrays import is_staging, is_traced, wide
-from htf_jax._batching.devices import find_layout, is_spread, on_each_device
+from htf_jax._batching.devices import find_layout, is_spread, on_each_device, vary_together
 from htf_jax._batching.threads import threaded
 
 # XLA vectorises a loop over 64 lanes well; it unrolls shorter ones into scalar code.
@@ -80,7 +80,7 @@ def _staged(job: Job, axes: int, layout: Any, rows: Any) -> Any:
         return on_each_device(partial(_staged, job, axes, None), rows, layout)
     batch = _batch_shape(rows, axes)
     size = math.prod(batch)
-    flat = jax.tree.map(lambda leaf: _flatten(jnp, leaf, batch), rows)
+    flat = jax.tree.map(lambda leaf: _flatten(jnp, leaf, batch), vary_together(rows))
     if size == 0:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), flat)
         like = jax.eval_shape(partial(_in_tiles, job, "cpu", 1), one)

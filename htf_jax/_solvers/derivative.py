@@ -9,18 +9,18 @@ so Δᵀ(dτ·sign) moves into g and the row drops out (S = ∞). Under the squa
 Δθ = S·v with S = 1/2τ, so b = −Δθ·dτ/τ. A bin held by the box has W = ∞ and follows its limit.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array
 
 from htf_jax._arrays import is_traced, wide
-from htf_jax._operators.differences import difference, difference_transpose
+from htf_jax._operators.differences import difference
 from htf_jax._operators.recursions import Terms
 from htf_jax._solvers.kernels import System, solve_rows, solve_system
 from htf_jax._solvers.problem import Inputs, Outputs, Settings
@@ -67,19 +67,20 @@ class _Optimum:
         chosen = jnp.where(self.solved, otherwise if value is None else value, otherwise)
         return chosen.astype(self.settings.dtype)
 
-    def _by_degree(self, operator: Any) -> Array:
-        if self.degree is None:
-            return operator(self.settings.k + 1)
-        orders = range(1, self.settings.k + 2)
-        return sum(jnp.where(self.degree[..., None] == m - 1, operator(m), 0.0) for m in orders)
-
     def differences(self, theta: Array) -> Array:
-        at = self.positions
-        return self._by_degree(lambda m: _per_bin(difference(theta, m, positions=at), self.bins))
+        """Δθ, of each row's own order."""
+
+        def of_degree(k: int) -> Array:
+            return _per_bin(difference(theta, k + 1, positions=self.positions), self.bins)
+
+        if self.degree is None:
+            return of_degree(self.settings.k)
+        own, degrees = self.degree[..., None], range(self.settings.k + 1)
+        return reduce(jnp.add, (jnp.where(own == k, of_degree(k), 0.0) for k in degrees))
 
     def spread(self, dual: Array) -> Array:
-        at = self.positions
-        return self._by_degree(lambda m: difference_transpose(dual[..., :-m], m, positions=at))
+        """Δᵀv."""
+        return jax.linear_transpose(self.differences, dual)(dual)[0]
 
     def tangents(self, change: dict[str, Array]) -> tuple[Array, Array, Array]:
         """dθ, the change in Δθ and the change in the objective."""
@@ -168,9 +169,9 @@ def _tangent_rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outp
         raise NotImplementedError(
             "There is no derivative with respect to positions. Wrap them in jax.lax.stop_gradient."
         )
-    integer = np.zeros(found.status.shape, jax.dtypes.float0)
+    fixed = zero_from_primal((found.gap, found.iterations, found.status), symbolic_zeros=True)
     moves = _tangents(settings, primals[0], found, change)
-    return found, Outputs(*moves, jnp.zeros_like(found.gap), integer, integer)
+    return found, Outputs(*moves, *fixed)
 
 
 differentiable_solve.defjvp(_tangent_rule, symbolic_zeros=True)

@@ -27,6 +27,13 @@ class Units(NamedTuple):
     weight: Any
 
 
+def gaussian(settings: Settings) -> Settings:
+    """The settings of the proximal map."""
+    # The squared penalty leaves no inequality for an interior point, and one linear solve is exact.
+    method = "interior-point" if settings.penalty == "l1" else "lbfgs"
+    return settings._replace(loss="gaussian", method=method)
+
+
 def standardise(xp: Any, settings: Settings, rows: Inputs) -> tuple[Inputs, Units]:
     """Gaussian rows for y = `counts`, with mean weight 1, mean 0 and mean absolute value 1."""
     held = lax.stop_gradient if xp is jnp else np.asarray
@@ -116,7 +123,7 @@ def prox_trend_filter(
         sweep=sweep,
         names={"counts": "y", "exposure": "weights"},
     )
-    settings = settings._replace(loss="gaussian")
+    settings = gaussian(settings)
     if not runs_on_host(rows):
         return _staged_prox(settings, rows)
     with np.errstate(all="ignore"):

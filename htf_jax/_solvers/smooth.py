@@ -19,12 +19,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from htf_jax._arrays import wide
+from htf_jax._batching.devices import vary_together
 from htf_jax._operators.differences import difference
 from htf_jax._solvers.arguments import prepare
 from htf_jax._solvers.derivative import refuse_derivative
 from htf_jax._solvers.kernels import solve_rows
 from htf_jax._solvers.problem import Inputs, Outputs, Settings, choose
-from htf_jax._solvers.prox import standardise
+from htf_jax._solvers.prox import gaussian, standardise
 from htf_jax._solvers.solve import Solution, as_solution
 from htf_jax._status import Status, first_fault
 
@@ -136,11 +137,11 @@ def _descend(
         )
 
     zero, steps = jnp.zeros((), jnp.float64), jnp.zeros((), jnp.int32)
-    objective = evaluate(init)[0] + _penalty(settings, rows, init)
+    objective = loss(init, *args) + _penalty(settings, rows, init)
     jumps = jnp.pad(difference(init, settings.k + 1, positions=rows.positions), (0, settings.k + 1))
     first = Outputs(init, jumps, objective, zero + jnp.inf, steps, steps + int(Status.STEP_LIMIT))
     start = State(first, init, zero, zero + 1, zero + FIRST_RELAXATION)
-    best = lax.while_loop(is_open, step, start).best
+    best = lax.while_loop(is_open, step, vary_together(start)).best
     failed = best._replace(theta=jnp.nan, jumps=0.0, objective=jnp.nan, gap=jnp.inf)
     best = choose(best.status <= Status.STEP_LIMIT, best, failed)
     return Outputs(*(x.astype(settings.dtype if x.dtype.kind == "f" else "i4") for x in best))
@@ -214,5 +215,5 @@ def solve_proximal(
             "solve_proximal takes one problem: init of shape (bins,) and a scalar tau. "
             "Use jax.vmap for a batch."
         )
-    settings = settings._replace(loss="gaussian")
+    settings = gaussian(settings)
     return as_solution(wide(_descend)(loss, metric, settings, tol is None, rows, args), k)

@@ -1,0 +1,73 @@
+"""Every way of batching gives each row its own answer, on the same tiled path."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import htf_jax as htf
+from htf_jax._batching.rows import Job, map_rows
+from htf_jax._batching.threads import threaded
+from tests.reference import Case
+
+LANES = 4
+
+
+def kernel(tile, settings, platform):
+    """Scaled running sums, and the width of the tile that made them."""
+    values, scale = tile
+    sums = jnp.cumsum(values, -1) * scale[:, None]
+    return sums, jnp.full(len(sums), len(sums), jnp.int32)
+
+
+def batched(values, scale):
+    return map_rows(Job(kernel, None, values.shape[-1], LANES), (values, scale), scale.ndim)
+
+
+WAYS = {
+    "eager": batched,
+    "jit": jax.jit(batched),
+    "vmap": jax.vmap(batched),
+    "vmap(vmap)": jax.vmap(jax.vmap(batched)),
+    "jit(vmap(vmap))": jax.jit(jax.vmap(jax.vmap(batched))),
+    "vmap(jit(vmap))": jax.vmap(jax.jit(jax.vmap(batched))),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("batch", [(1, 1), (2, 4), (3, 5), (0, 2)])
+def test_rows_are_solved_in_tiles(way, batch):
+    rng = np.random.default_rng(0)
+    values, scale = rng.random((*batch, 3), np.float32), rng.random(batch, np.float32)
+    sums, widths = WAYS[way](values, scale)
+    np.testing.assert_allclose(sums, values.cumsum(-1) * scale[..., None], rtol=1e-6)
+    assert np.all(widths == min(scale.size, LANES))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_shared_arguments_broadcast(wrap):
+    values, scale = np.arange(15, dtype="f4").reshape(3, 5), np.arange(3, dtype="f4")
+    outer = jax.vmap(jax.vmap(batched, (None, 0)), (1, None))
+    np.testing.assert_array_equal(
+        wrap(outer)(values, scale)[0], values.T.cumsum(1)[:, None] * scale[:, None]
+    )
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_threads_keep_the_order_and_the_precision(x64):
+    with jax.enable_x64(x64):
+        found = threaded(lambda i: (i, jnp.asarray(1.0).dtype.itemsize), range(5))
+    assert found == [(i, 8 if x64 else 4) for i in range(5)]
+
+
+def test_solve_under_nested_vmap_matches_the_batch_and_cvxpy():
+    counts = np.random.default_rng(0).poisson(np.linspace(2, 30, 20), (25, 20)).astype("f4")
+    counts[3, 0] = -1
+    taus = np.array([0.5, 3, 20], "f4")
+    nested = jax.jit(jax.vmap(jax.vmap(htf.solve, (0, None)), (None, 0)))(counts, taus)
+    built_in = htf.solve(counts, taus[:, None])
+    np.testing.assert_array_equal(nested.status, built_in.status)
+    np.testing.assert_allclose(nested.theta, built_in.theta, atol=1e-5)
+    assert nested.converged.sum() == 72
+    expected = np.exp(Case(counts[-1], 20.0).optimum())
+    assert np.abs(np.exp(nested.theta[-1, -1]) - expected).sum() < 1e-4 * counts[-1].sum()
