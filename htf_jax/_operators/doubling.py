@@ -85,8 +85,6 @@ def _following(table: Array) -> Array:
 class Doubling(Sweeps):
     """The parallel form of the linear solve. Callers' row functions get whole tables."""
 
-    parallel = True
-
     def _matrix(self, function: Callable[[State], State], like: Array) -> Array:
         """The matrix of a linear function of the state."""
         order = self.grid.order

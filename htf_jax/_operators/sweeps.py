@@ -6,7 +6,7 @@ another. Their elementwise work thus joins the sweep, and each table is read onc
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,6 @@ class Sweeps:
 
     grid: Grid
     cpu: bool
-    parallel: ClassVar[bool] = False
 
     def entry(self) -> State | None:
         """Marks θ's place in each lane's state."""

@@ -18,6 +18,7 @@ from htf_jax._operators.grid import (
     spread,
     spread_bound,
 )
+from htf_jax._operators.logarithm import fast_log
 from htf_jax._solvers.problem import Candidate, Problem
 
 # Relative error allowed for sums of a few rounded terms.
@@ -37,7 +38,7 @@ def _loss_gap(problem: Problem, rate: Table, theta: Table, fitted: Table) -> Tab
     safe = jnp.where(exposure > 0, exposure, 1.0)
     if problem.loss == "gaussian":
         return (rate - fitted) ** 2 / (2 * safe)
-    log_ratio = jnp.log(jnp.where(rate > 0, rate, 1.0) / safe) - theta
+    log_ratio = fast_log(jnp.where(rate > 0, rate, 1.0) / safe) - theta
     return rate * log_ratio - rate + fitted
 
 
@@ -76,9 +77,7 @@ def certify(problem: Problem, candidate: Candidate) -> tuple[Lanes, Lanes]:
     gap = _loss_gap(problem, rate, theta, fitted) + penalty - dual * jumps
     if problem.penalty == "l2":
         gap += dual**2 / (4 * tau)
-    if problem.linear.parallel or problem.box is not None:
-        # A sequential sweep builds θ from its jumps. Doubling does not, and clipping undoes it.
-        gap += _drift_gap(problem, theta, jumps, dual)
+    gap += _drift_gap(problem, theta, jumps, dual)
     if problem.box is not None and pressure is not None:
         gap += scale * pressure * (jnp.where(pressure > 0, *problem.box[::-1]) - theta)
     loss = (fitted if poisson else fitted * theta / 2) - counts * theta

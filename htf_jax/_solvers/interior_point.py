@@ -22,20 +22,23 @@ from jax import lax
 from jaxtyping import Array
 
 from htf_jax._operators.grid import Lanes, Table, differences, has_difference, spread
+from htf_jax._operators.logarithm import fast_log
 from htf_jax._operators.recursions import Terms
 from htf_jax._operators.sweeps import Visit, larger
 from htf_jax._solvers.driver import Method
 from htf_jax._solvers.problem import Candidate, Problem
 
 BLOCK = 30  # steps between fresh residuals, which clear the rounding that the solves leave
-TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step may go
-CENTRING_POWER = 3  # Mehrotra's: the target is the gap times this power of the predictor's progress
+TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
+CENTRING_POWER = 4  # the target is the gap times this power of the share that the predictor leaves
 FINAL_TARGET = 0.1  # the lowest total target, as a share of the tolerance
 READY = 0.9  # the share of the tolerance at which to ask for the certificate, which adds rounding
-RATE_MARGIN = 0.01  # added to the first rates, as a share of the mean count, to start inside
+RATE_MARGIN = 0.05  # added to the first rates, as a share of the mean count, to start inside
 GAUSSIAN_TARGET = 0.1  # the first target under the Gaussian loss, as a share of the mean residual
 # At a knot the predictor takes the whole slack, elsewhere none, and half where both vanish.
 KNOT_SHARE = 0.75
+# The limit on the second-order term, in prices. A predictor far outside would make it diverge.
+MOST_BEND = 3.0
 
 Pairs = dict[str, Any]
 
@@ -53,7 +56,6 @@ class State(NamedTuple):
     point: Point
     step: Point
     length: Lanes  # of the step, which has not been taken yet
-    mismatch: Table | None  # Δθ less what the prices say, after a warm start
 
 
 class Row(NamedTuple):
@@ -65,7 +67,7 @@ class Row(NamedTuple):
     curvature: Array | None  # the Gaussian loss's, or a mask on the rate's
     link: Array | None  # log(w/a) − θ − s
     variance: Array | None
-    mismatch: Array | None
+    mismatch: Array  # Δθ less what the prices say
     shares: Pairs | None = None  # the predictor's u
 
 
@@ -91,7 +93,8 @@ class _Newton:
         self.inverse = _reciprocals(row.slacks | extra)
         self.aim = {name: -price for name, price in row.prices.items()}
         for name, u in (row.shares or {}).items():
-            self.aim[name] = target * self.inverse[name] - row.prices[name] * (1 + u * (1 - u))
+            bend = larger(u * (1 - u), jnp.full_like(u, -MOST_BEND))
+            self.aim[name] = target * self.inverse[name] - row.prices[name] * (1 + bend)
         self.curvature: Any = row.curvature
         if extra:
             self.curvature = row.slacks["rate"] * self.inverse["link"]
@@ -111,9 +114,7 @@ class _Newton:
             variance, shock = stiffness["rise"] + stiffness["fall"], aim["rise"] - aim["fall"]
         else:
             variance, shock = row.variance, jnp.zeros_like(force)
-        if row.mismatch is not None:
-            shock -= self.left * row.mismatch
-        return Terms(curvature, variance, force, shock)
+        return Terms(curvature, variance, force, shock - self.left * row.mismatch)
 
     def slack_steps(self, theta: Array, dual: Array) -> Pairs:
         steps = {"rise": -dual, "fall": dual, "floor": theta, "ceiling": -theta}
@@ -164,6 +165,12 @@ def _rate(problem: Problem, point: Point) -> Table:
     return rate if problem.exposure is None else jnp.where(problem.exposure > 0, rate, 0.0)
 
 
+def _jumps(problem: Problem, point: Point) -> Table:
+    if point.dual is None:
+        return point.prices["rise"] - point.prices["fall"]
+    return point.dual * (0.5 / problem.tau)
+
+
 def _pressure(point: Point) -> Table | None:
     return point.prices["ceiling"] - point.prices["floor"] if "floor" in point.prices else None
 
@@ -181,17 +188,16 @@ def start(problem: Problem) -> State:
         theta = jnp.clip(theta, low + margin, high - margin)
         slacks |= {"floor": theta - low, "ceiling": high - theta}
     if problem.loss == "poisson":
-        slacks["rate"] = problem.fitted(theta) + RATE_MARGIN * problem.mean_count()
-        target = jnp.ones_like(problem.tolerance)  # the scale of a log likelihood
+        # A first target on the counts' own scale keeps the steps long at sharp peaks and in gaps.
+        target = problem.mean_count()
+        slacks["rate"] = problem.counts + RATE_MARGIN * target
     else:
         misfit = jnp.abs(problem.counts - problem.fitted(theta)).mean(0)
         target = GAUSSIAN_TARGET * misfit + problem.tolerance
     prices = {name: target / slack for name, slack in slacks.items()}
     point = Point(theta, slacks, prices, jnp.zeros_like(theta) if problem.penalty == "l2" else None)
-    constant = problem.init is None and problem.box is None
-    mismatch = None if constant else differences(problem.linear.grid, theta)
     no_step = jax.tree.map(jnp.zeros_like, point)
-    return State(point, no_step, jnp.zeros_like(problem.tolerance), mismatch)
+    return State(point, no_step, jnp.zeros_like(problem.tolerance))
 
 
 def _search(problem: Problem, point: Point, row: Row, left: Lanes) -> tuple[Any, ...]:
@@ -226,7 +232,8 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
     grid, exposure = problem.linear.grid, problem.exposure
     poisson = problem.loss == "poisson"
     point = _moved(state.point, state.step, state.length)
-    mismatch = None if state.mismatch is None else state.mismatch * (1 - state.length)
+    real = has_difference(grid, len(point.theta))
+    mismatch = differences(grid, point.theta) - jnp.where(real, _jumps(problem, point), 0.0)
     residual = problem.counts - _rate(problem, point) - spread(grid, _dual(point))
     if problem.box is not None:
         residual -= _pressure(point)
@@ -242,7 +249,7 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
         link = None
         if poisson:
             w = point.slacks["rate"] / safe_exposure
-            link = jnp.log(w) - point.theta - point.prices["rate"]
+            link = fast_log(w) - point.theta - point.prices["rate"]
         row = Row(residual, point.slacks, point.prices, curvature, link, variance, mismatch)
         found, length, shares, ready = _search(problem, point, row, left)
         steps += ~stopped
@@ -257,16 +264,11 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
         lambda carry: ~carry[-2].all(), iterate, carry
     )
 
-    step, real = _as_point(found, point), has_difference(grid, len(zero))
-    final = _moved(point, step, jnp.where(ready, 1.0, length))
+    step, taken = _as_point(found, point), jnp.where(ready, 1.0, length)
+    final, knots = _moved(point, step, taken), jnp.broadcast_to(real, zero.shape)
+    jumps = _jumps(problem, final) + mismatch * (left * (1 - taken))
     if variance is None:
-        jumps = final.prices["rise"] - final.prices["fall"]
-        knots = real & (jnp.maximum(shares["rise"], shares["fall"]) > KNOT_SHARE)
-    else:
-        jumps, knots = variance * _dual(final), real & (zero == 0)
-    if mismatch is not None:
-        mismatch *= left
-        jumps += mismatch * jnp.where(ready, 0.0, 1 - length)
+        knots &= jnp.maximum(shares["rise"], shares["fall"]) > KNOT_SHARE
     theta = final.theta if problem.box is None else jnp.clip(final.theta, *problem.box)
     candidate = Candidate(
         theta,
@@ -276,7 +278,7 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
         _dual(final),
         _pressure(final),
     )
-    return State(point, step, length, mismatch), candidate, steps
+    return State(point, step, length), candidate, steps
 
 
 INTERIOR_POINT = Method(start, advance, max_steps=300)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from htf_jax._operators.grid import Lanes, Table
+from htf_jax._operators.logarithm import fast_log
 from htf_jax._operators.sweeps import Sweeps
 
 CONSTANT_SHARE = 0.1  # of a rough guess at the rates: keeps θ moderate in empty bins
@@ -98,7 +99,7 @@ class Problem(NamedTuple):
             return self.first_guess()
         exposure = 1.0 if self.exposure is None else jnp.where(self.exposure > 0, self.exposure, 1)
         own, mean = self.counts / exposure, jnp.exp(self.level())
-        return jnp.log(own + CONSTANT_SHARE * (mean - own))
+        return fast_log(own + CONSTANT_SHARE * (mean - own))
 
     def level(self) -> Lanes:
         """The best constant θ."""

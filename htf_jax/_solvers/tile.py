@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from htf_jax._operators.doubling import Doubling
 from htf_jax._operators.grid import Grid, differences, has_difference, make_grid
+from htf_jax._operators.logarithm import fast_log
 from htf_jax._operators.sweeps import Sweeps
 from htf_jax._solvers.admm import ADMM
 from htf_jax._solvers.driver import drive
@@ -80,7 +81,7 @@ def _unpenalised(problem: Problem) -> Outputs:
     exposure = 1.0 if problem.exposure is None else problem.exposure
     theta = counts / jnp.where(exposure > 0, exposure, 1.0)
     if problem.loss == "poisson":
-        theta = jnp.log(jnp.where(counts > 0, theta, EMPTY_RATE * theta.max(0)))
+        theta = fast_log(jnp.where(counts > 0, theta, EMPTY_RATE * theta.max(0)))
     if problem.box is not None:
         theta = jnp.clip(theta, *problem.box)
     fitted = problem.fitted(theta)
