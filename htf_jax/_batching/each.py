@@ -42,20 +42,27 @@ def _kernel(tile: Any, settings: tuple[RowFunction, Any, Any], platform: str) ->
     return jax.tree.map(lambda x: x.astype(narrow[x.dtype.kind]), found)
 
 
-def _on_host(
-    function: RowFunction, static: Any, rows: Any, axes: int, done: Callable[[], Any]
-) -> Any:
+def _progress_bar(total: int) -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: install the extra 'progress'.") from error
+    return tqdm(total=total)
+
+
+def _on_host(function: RowFunction, static: Any, rows: Any, axes: int, progress: bool) -> Any:
     rows = jax.tree.map(np.asarray, rows)
     batch = np.broadcast_shapes(*(leaf.shape[:axes] for leaf in jax.tree.leaves(rows)))
     rows = jax.tree.map(lambda x: np.broadcast_to(x, batch + x.shape[axes:]), rows)
-    lock = threading.Lock()
+    lock, bar = threading.Lock(), _progress_bar(math.prod(batch)) if progress else None
 
     def result(index: tuple[int, ...]) -> Any:
         # As under XLA, a branch that `where` discards may overflow or divide by zero.
         with np.errstate(all="ignore"):
             found = function(np, jax.tree.map(lambda x: x[index], rows), static)
-        with lock:
-            done()
+        if bar is not None:
+            with lock:
+                bar.update()
         found = jax.tree.map(np.asarray, found)
         return jax.tree.map(lambda x: x.astype(np.int32) if x.dtype.kind == "i" else x, found)
 
@@ -69,6 +76,8 @@ def _on_host(
 
     store(first, like)
     threaded(lambda index: store(index, result(index)), rest)
+    if bar is not None:
+        bar.close()
     return found
 
 
@@ -83,21 +92,21 @@ def map_each(
     rows: Any,
     axes: int,
     cells: int,
-    done: Callable[[], Any] = lambda: None,
+    progress: bool = False,
 ) -> Any:
     """`function(xp, row, static)` for each row; leaves have `axes` batch axes, full or of size 1.
 
     The results are float64 NumPy arrays, unless they must stay on the device. A row's work covers
-    `cells` bins in all. `done` is called after each row that runs on the host.
+    `cells` bins in all. With `progress`, rows that run on the host move a bar.
     """
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
     if stays_on_device(rows):
         return map_rows(Job(_kernel, (function, static, dtype), cells, 1), rows, axes)
     if is_staging():  # constants under a caller's jit: a new thread is outside its trace
-        return _outside_trace(lambda: map_each(function, static, rows, axes, cells, done))
+        return _outside_trace(lambda: map_each(function, static, rows, axes, cells, progress))
     size = math.prod(np.broadcast_shapes(*(x.shape[:axes] for x in jax.tree.leaves(rows))))
     if size and runs_on_host(rows):
-        return _on_host(function, static, rows, axes, done)
+        return _on_host(function, static, rows, axes, progress)
     job = Job(_kernel, (function, static, np.dtype(np.float64)), cells, 1)
     return jax.tree.map(np.asarray, map_rows(job, rows, axes))
 

@@ -16,10 +16,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, ArrayLike
 
-from htf_jax._arrays import wide
 from htf_jax._batching.devices import vary_together
+from htf_jax._batching.widening import replay, wide_under_vmap, widen
 from htf_jax._operators.differences import difference
 from htf_jax._solvers.arguments import prepare
 from htf_jax._solvers.derivative import refuse_derivative
@@ -55,8 +56,7 @@ def _prox(settings: Settings, rows: Inputs, y: Array, metric: Array) -> Outputs:
     standard, (centre, scale, weight) = standardise(
         jnp, settings, rows._replace(counts=y, exposure=metric)
     )
-    message = "solve_proximal has no derivative. Unroll prox_trend_filter, which has."
-    found = solve_rows(settings, refuse_derivative(standard, message))
+    found = solve_rows(settings, standard)
     misfit = ((standard.exposure * found.theta / 2 - standard.counts) * found.theta).sum()
     unit = (weight * scale**2)[0]
     return found._replace(
@@ -74,17 +74,11 @@ def _penalty(settings: Settings, rows: Inputs, theta: Array) -> Array:
     return jnp.where((sizes > 0) & (strength > 0), strength * sizes, 0.0).sum()
 
 
-def _widen(leaf: Array) -> Array:
-    return leaf.astype(jnp.float64) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _descend(
-    loss: Function, metric: Function | None, settings: Settings, relative: bool, *data: Any
-) -> Outputs:
-    rows, args = jax.tree.map(_widen, data)
-    init, inner = rows.counts.astype(jnp.float64), settings._replace(dtype=jnp.float64)
-    evaluate = jax.value_and_grad(lambda theta: loss(theta, *args))
+def _descend(model: Jaxpr, settings: Settings, relative: bool, data: Any) -> Outputs:
+    """`model` gives the loss, its gradient and the metric at θ. `rows.counts` is the start."""
+    rows, constants = jax.tree.map(widen, data)
+    init, inner = rows.counts, settings._replace(dtype=jnp.float64)
+    evaluate = partial(replay, model, constants)
 
     def is_open(state: State) -> Array:
         return (state.best.status == Status.STEP_LIMIT) & (state.best.iterations < rows.max_steps)
@@ -92,14 +86,13 @@ def _descend(
     def step(state: State) -> State:
         best, run = state.best, state.run
         y = best.theta + jnp.maximum(run - 1, 0) / (run + 2) * (best.theta - state.previous)
-        value, gradient = evaluate(y)
-        shape = jnp.broadcast_to(1.0 if metric is None else metric(y, *args), y.shape)
+        value, gradient, shape = evaluate(y)
         sound = ((shape >= 0) & (shape < jnp.inf)).all() & (shape > 0).any()
         weights = state.stiffness * jnp.maximum(shape, LEAST_METRIC * shape.mean())
         # Under vmap a row that has finished still runs, so it is given no steps.
         limited = rows._replace(max_steps=jnp.where(is_open(state), PROX_STEPS, 0))
         found = _prox(inner, limited, y - gradient / weights, weights)
-        new_value, new_gradient = evaluate(found.theta)
+        new_value, new_gradient, _ = evaluate(found.theta)
 
         move, change = found.theta - y, new_gradient - gradient
         allowed, noise = weights @ move**2, ROUNDING * (jnp.abs(value) + jnp.abs(new_value))
@@ -137,7 +130,7 @@ def _descend(
         )
 
     zero, steps = jnp.zeros((), jnp.float64), jnp.zeros((), jnp.int32)
-    objective = loss(init, *args) + _penalty(settings, rows, init)
+    objective = evaluate(init)[0] + _penalty(settings, rows, init)
     jumps = jnp.pad(difference(init, settings.k + 1, positions=rows.positions), (0, settings.k + 1))
     first = Outputs(init, jumps, objective, zero + jnp.inf, steps, steps + int(Status.STEP_LIMIT))
     start = State(first, init, zero, zero + 1, zero + FIRST_RELAXATION)
@@ -145,6 +138,24 @@ def _descend(
     failed = best._replace(theta=jnp.nan, jumps=0.0, objective=jnp.nan, gap=jnp.inf)
     best = choose(best.status <= Status.STEP_LIMIT, best, failed)
     return Outputs(*(x.astype(settings.dtype if x.dtype.kind == "f" else "i4") for x in best))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _solve(
+    loss: Function, metric: Function | None, settings: Settings, relative: bool, *data: Any
+) -> Outputs:
+    rows, args = data
+
+    def model(theta: Array) -> tuple[Array, Array, Array]:
+        shape = jnp.asarray(1.0 if metric is None else metric(theta, *args), theta.dtype)
+        return *jax.value_and_grad(loss)(theta, *args), jnp.broadcast_to(shape, theta.shape)
+
+    init = rows.counts.astype(settings.dtype)
+    rows, _ = vary_together((rows._replace(counts=init), model(init)))
+    traced = jax.make_jaxpr(model)(rows.counts)
+    message = "solve_proximal has no derivative. Unroll prox_trend_filter, which has."
+    data = refuse_derivative((rows, [jnp.asarray(x) for x in traced.consts]), message)
+    return wide_under_vmap(partial(_descend, traced.jaxpr, settings, relative))(data)
 
 
 def solve_proximal(
@@ -164,7 +175,7 @@ def solve_proximal(
     """Minimises loss(θ, *args) + τ‖Δ⁽ᵏ⁺¹⁾θ‖₁ by accelerated proximal gradient.
 
     It works under `jit` and `vmap`, and has no derivative. It is compiled once for each `loss`
-    and `metric`, so pass the data through `args`. Both get θ and `args` in 64 bits.
+    and `metric`, so pass the data through `args`. Their arithmetic is done in 64 bits.
 
     An arbitrary loss has no duality gap, so `gap` promises less than it does for `solve`. If the
     loss is convex, the objective exceeds the optimum by at most `gap`·max(1, ‖θ − θ*‖∞).
@@ -216,4 +227,4 @@ def solve_proximal(
             "Use jax.vmap for a batch."
         )
     settings = gaussian(settings)
-    return as_solution(wide(_descend)(loss, metric, settings, tol is None, rows, args), k)
+    return as_solution(_solve(loss, metric, settings, tol is None, rows, args), k)

@@ -85,7 +85,8 @@ def test_a_coupled_loss_without_a_metric_under_jit_and_vmap():
         return htf.solve_proximal(logistic, jnp.zeros(BINS), tau, args=(design,), **options)
 
     taus = np.array([1.0, 5.0, 30.0, np.nan])
-    found = jax.tree.map(np.asarray, jax.jit(jax.vmap(solve))(taus))
+    jax.jit(logistic)(jnp.zeros(BINS), design)  # JAX now remembers `labels` as float32
+    found = jax.tree.map(np.asarray, jax.vmap(jax.jit(solve))(taus))
     assert found.converged.tolist() == [True, True, True, False]
     assert found.theta.dtype == np.float32
     for theta, tau in zip(found.theta[:3], taus[:3], strict=True):
