@@ -1,7 +1,11 @@
 """Density estimation by histogram trend filtering, on JAX."""
 
+from htf_jax._bootstrap.bands import Band, Interval
+from htf_jax._bootstrap.bootstrap import bootstrap
+from htf_jax._bootstrap.replicates import Replicates
 from htf_jax._density.density import Density, load
 from htf_jax._estimation.fit import fit, fit_counts
+from htf_jax._estimation.histogram import Histogram
 from htf_jax._estimation.path import Path, solve_path
 from htf_jax._operators.differences import difference, difference_transpose
 from htf_jax._operators.loss import poisson_loss
@@ -13,10 +17,15 @@ from htf_jax._solvers.solve import Solution, solve
 from htf_jax._status import Status
 
 __all__ = [
+    "Band",
     "Density",
+    "Histogram",
+    "Interval",
     "Path",
+    "Replicates",
     "Solution",
     "Status",
+    "bootstrap",
     "difference",
     "difference_transpose",
     "fit",

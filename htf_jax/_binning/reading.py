@@ -159,6 +159,17 @@ def read_bounds(bounds: Any, period: Any, table: Table) -> Any:
     return xp.stack(xp.broadcast_arrays(low, high), -1)
 
 
+def bounded_sides(bounds: Any, periodic: bool) -> tuple[bool, ...]:
+    """Whether each side is bounded in every row. A traced bound is taken to be finite."""
+
+    def finite(bound: Any) -> bool:
+        if bound is None or is_traced(bound):
+            return bound is not None
+        return np.asarray(bound).dtype.kind != "f" or bool(np.isfinite(bound).all())
+
+    return tuple(periodic or finite(bound) for bound in ((None, None) if bounds is None else bounds))
+
+
 def read_edges(edges: Any, table: Table) -> Any:
     """Edges on the last axis."""
     edges = _points(edges, "edges", table, 1)

@@ -13,8 +13,11 @@ ATOM_LEAST = (5.0, 0.005)  # and holds this many values, and this share of the s
 EXACT_LATTICE, ROUGH_LATTICE = 0.99, 0.6
 HEAP_RUN = 4  # evenly spaced heaps in a row; fewer could be atoms
 HEAP_CELLS = 128  # on each side of the heaviest
+HEAP_PHASES = np.arange(4) / 4  # lesser heaps lie at halves and quarters of the spacing
 HEAP_WINDOW = 1 / 128  # of the heaps' spacing, where there is no lattice
 ALTERNATING = 1.4  # heaps at tens this much above those at fives were rounded to tens
+CHI_SQUARED_MEDIAN = 0.455
+MOST_ABOVE_MEDIAN = 1.5  # roughness that only a few bins show is real shape, as in a sawtooth
 FEWEST_ROUGH_BINS = 16  # with fewer, roughness cannot be told from shape
 
 
@@ -47,17 +50,46 @@ def _with_neighbours(sample: Ordered, at: Any, width: Any) -> Any:
     return (sample.near(at + side * width, width * 0.499) for side in (-1, 0, 1))
 
 
+def _within(sample: Ordered, at: Any, margin: Any) -> Any:
+    """Values at the sample's ends are never heaps: limits collect values for other reasons."""
+    return (at > sample.ends[0] + margin) & (at < sample.ends[1] - margin)
+
+
 def _heap_spacing(sample: Ordered, heap: Any, others: Any, step: Any) -> Any:
     """The distance from `heap` to one of the `others` at which heaps recur best, or 0."""
     xp, spacings = sample.xp, abs(others - heap)[:, None]
     at = heap + spacings * np.arange(-16, 17)
     left, here, right = _with_neighbours(sample, at, xp.maximum(step, HEAP_WINDOW * spacings))
     excess = xp.maximum(here - xp.maximum(left, right) - 2 * xp.sqrt(here), 0.0)
+    excess *= (spacings > 1.5 * step) & _within(sample, at, HEAP_WINDOW * spacings)
     runs = xp.stack([excess[:, i : i + 34 - HEAP_RUN] for i in range(HEAP_RUN)]).min(0).sum(1)
     best = xp.argsort(-runs)[0]
     even, odd = excess[best, ::2].sum(), excess[best, 1::2].sum()
     double = xp.maximum(even, odd) > ALTERNATING * xp.minimum(even, odd)
     return xp.where(runs[best] > 0, spacings[best, 0] * (1 + double), 0.0)
+
+
+def _atoms(sample: Ordered, heaviest: Any, rival: Any, step: Any, spacing: Any) -> Any:
+    """Those of the heaviest values and the two ends that are atoms; NaN for the others."""
+    xp, ends, inwards = sample.xp, sample.ends, np.array([1, -1])
+    values = xp.concatenate([ends, heaviest])
+    # Limits collect values, so an end need only outweigh the few values next to it.
+    beside, at = [], ends
+    for _ in range(3):
+        at = at + inwards * sample.reach(at)
+        at = xp.clip(xp.stack([sample.after(at[0]), sample.before(at[1])]), *ends)
+        beside.append(sample.near(at) * (at != ends[::-1]))
+    rival = xp.concatenate([xp.stack(beside).max(0), xp.full(len(heaviest), rival)])
+    distance = xp.concatenate([step[None], spacing * (1 - HEAP_PHASES)])[:, None]
+    reach = xp.maximum(step, HEAP_WINDOW * spacing) * 0.499
+    for side in (-1, 1):
+        rival = xp.maximum(rival, (sample.near(values + side * distance, reach) * (distance > reach)).max(0))
+    least = xp.maximum(ATOM_LEAST[0], ATOM_LEAST[1] * sample.total)
+    # One heavy weight is not an atom: the value itself must recur.
+    is_atom = sample._replace(cumulative=None).near(values) >= ATOM_LEAST[0]
+    is_atom &= sample.near(values) >= xp.maximum(least, ATOM_RATIO * rival)
+    tied = abs(values[:, None] - values) <= sample.reach(values)
+    return xp.where(is_atom & ~(xp.tril(tied, -1) & is_atom).any(1), values, np.nan)
 
 
 def find_ties(sample: Ordered, heaping: bool) -> Ties:
@@ -73,15 +105,7 @@ def find_ties(sample: Ordered, heaping: bool) -> Ties:
     heap = xp.where((values[0] <= sample.ends[0]) | (values[0] >= sample.ends[1]), *values[1::-1])
     spacing = _heap_spacing(sample, heap, values, step) * heaping
 
-    rival = weight[-1]
-    for distance, reach in ((step, step / 2), (spacing, xp.maximum(step, HEAP_WINDOW * spacing) / 2)):
-        beside = xp.maximum(*(sample.near(values + side * distance, reach) for side in (-1, 1)))
-        rival = xp.maximum(rival, xp.where(distance > 0, beside, 0.0))
-    least = xp.maximum(ATOM_LEAST[0], ATOM_LEAST[1] * sample.total)
-    # One heavy weight is not an atom: the value itself must recur.
-    recurs = sample._replace(cumulative=None).near(values) >= ATOM_LEAST[0]
-    is_atom = recurs & (weight >= xp.maximum(least, ATOM_RATIO * rival))
-    atoms = xp.where(is_atom, values, np.nan)[:-1]
+    atoms = _atoms(sample, values[: MOST_ATOMS - 2], weight[-1], step, spacing)
     ordinary = ~(abs(probes[:, None] - atoms) <= sample.reach(probes)[:, None]).any(1)
     repeats = (counts * ordinary).sum() / xp.maximum(ordinary.sum(), 1)
     return Ties(step, atoms, heap, spacing, repeats, ordinary)
@@ -90,17 +114,16 @@ def find_ties(sample: Ordered, heaping: bool) -> Ties:
 def unheaping(sample: Ordered, ties: Ties, edges: Any) -> Any:
     """What to add to the count below each edge, to spread each heap over its rounding cell.
 
-    Heaps halfway between the main ones are spread likewise. Within a cell the spread count
-    follows a monotone cubic, so that it leans towards the heavier neighbour.
+    Within a cell the spread count follows a monotone cubic, so that it leans towards the heavier
+    neighbour.
     """
     xp, moved = sample.xp, 0.0
     spacing = xp.where(ties.spacing > 0, ties.spacing, 1.0)
     width = xp.maximum(ties.step, HEAP_WINDOW * spacing)
-    for phase in (0.0, 0.5):
+    for phase in HEAP_PHASES:
         at = ties.heap + spacing * (np.arange(-HEAP_CELLS, HEAP_CELLS + 1) + phase)
         left, here, right = _with_neighbours(sample, at, width)
-        inside = (at > sample.ends[0] + width / 2) & (at < sample.ends[1] - width / 2)
-        inside &= ~(abs(at[:, None] - ties.atoms) < width).any(1)
+        inside = _within(sample, at, width / 2) & ~(abs(at[:, None] - ties.atoms) < width).any(1)
         excess = xp.where(inside, xp.maximum(here - (left + right) / 2, 0.0), 0.0)
         before, after = xp.pad(excess, (1, 0)), xp.pad(excess, (0, 1))
         slope = 2 * before * after / xp.maximum(before + after, 1e-30)
@@ -126,5 +149,11 @@ def dispersion(xp: Any, counts: Any, exposure: Any, repeats: Any) -> Any:
     a, x = window(exposure), window(counts)
     usable = (a > 0).all(0)
     factor = np.array(stencil)[:, None] * a.min(0) / xp.where(usable, a, 1.0) * usable
-    rough = ((factor * x).sum(0) ** 2).sum() / xp.maximum((factor**2 * x).sum(), 1.0)
-    return xp.where(usable.sum() + 4 >= FEWEST_ROUGH_BINS, xp.clip(rough, 1.0, 1 + abs(repeats - 1)), 1.0)
+    squares, variance = (factor * x).sum(0) ** 2, (factor**2 * x).sum(0)
+    ratio = squares / xp.maximum(variance, 1e-30)
+    order = xp.argsort(ratio)
+    passed = xp.cumsum(variance[order])
+    median = ratio[order[xp.searchsorted(passed, passed[-1] / 2)]] / CHI_SQUARED_MEDIAN
+    rough = xp.minimum(squares.sum() / xp.maximum(passed[-1], 1.0), MOST_ABOVE_MEDIAN * median)
+    enough = usable.sum() + 4 >= FEWEST_ROUGH_BINS
+    return xp.where(enough, xp.maximum(xp.minimum(rough, repeats), 1.0), 1.0)

@@ -71,16 +71,16 @@ def build_curve(xp: Any, log_counts: Any, binned: Binned, support: Any, periodic
     edges, last = binned.edges, binned.bins - 1
     real = xp.arange(len(edges) - 1) <= last
     width = xp.where(real, xp.maximum(xp.diff(edges), np.finfo(edges.dtype).tiny), 1.0)
-    inner = normalised(xp, log_counts) + xp.log1p(-binned.tails.sum())
+    inner = normalised(xp, log_counts) + xp.log1p(-binned.tails.sum(-1, keepdims=True))
     height = inner - xp.log(width)
     tilt = _tilts(xp, height, width, binned, periodic)
 
     tails = []
     for i, (side, end) in enumerate(((-1, 0), (1, last))):
         # The tail starts at the curve's own height, and decays at the rate that gives its mass.
-        slope, present = tilt[..., end], binned.tails[i] > 0
+        slope, present = tilt[..., end], binned.tails[..., i] > 0
         start = height[..., end] - xp.log(mean_height(xp, abs(slope))) + xp.minimum(side * slope, 0)
-        wanted = xp.log(xp.where(present, binned.tails[i], 1.0)) - start
+        wanted = xp.log(xp.where(present, binned.tails[..., i], 1.0)) - start
         log_decay = xp.minimum(wanted, xp.log(LONGEST_DECAY * (edges[-1] - edges[0])))
         decay = xp.maximum(xp.exp(log_decay), 8 * np.finfo(edges.dtype).eps * abs(edges[-i]))
         length = xp.minimum(TAIL_LENGTH * decay, abs(support[i] - edges[-i])) * present

@@ -58,6 +58,11 @@ def _top(xp: Any, piece: _Piece) -> Any:
     return piece.log_mass - xp.log(piece.width) - xp.log(mean_height(xp, piece.fall))
 
 
+def piece_width(xp: Any, curve: Curve, z: Any) -> Any:
+    """The width of the piece that holds z."""
+    return _pieces(xp, curve, _locate(xp, curve, curve.breaks, z)).width
+
+
 def log_density(xp: Any, curve: Curve, z: Any) -> Any:
     """Beyond the last break, the tail goes on."""
     piece = _pieces(xp, curve, _locate(xp, curve, curve.breaks, z))

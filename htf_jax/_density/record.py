@@ -7,6 +7,7 @@ from htf_jax._binning.ordered import Frame
 from htf_jax._density.curve import Curve
 
 DEGREES = (0, 1, 2)  # what k="auto" considers; cubic pieces added nothing to them
+MAX_SLOTS = 2**28  # densities times bins in one result: some 16 GB
 
 
 class Smoothing(NamedTuple):
@@ -56,6 +57,7 @@ class Labels(NamedTuple):
     """What is the same for the whole batch, and is no array."""
 
     smoothing: Smoothing
+    bounded: tuple[bool, ...] = (False, False)  # whether every row has a lower bound, and an upper
     time: str | None = None
     names: tuple[Any, ...] | None = None  # along the last batch axis
     skipped: tuple[Any, ...] = ()

@@ -83,8 +83,8 @@ def _contents(archive: Any, header: dict[str, Any]) -> tuple[Record, Labels]:
     }
     record = Record(**groups, status=archive["status"])
     _check_shapes(record)
-    names, skipped = _hashable(header["names"]), _hashable(header["skipped"])
-    return record, Labels(Smoothing(**header["smoothing"]), header["time"], names, skipped)
+    labels = (_hashable(header[field]) for field in Labels._fields[1:])
+    return record, Labels(Smoothing(**header["smoothing"]), *labels)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Record, Labels]:

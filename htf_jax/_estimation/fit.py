@@ -16,6 +16,7 @@ from htf_jax._binning.numbers import centred, read_numbers
 from htf_jax._binning.ordered import Sample
 from htf_jax._binning.reading import (
     Table,
+    bounded_sides,
     namespace,
     read_bounds,
     read_edges,
@@ -23,14 +24,13 @@ from htf_jax._binning.reading import (
     read_weights,
 )
 from htf_jax._density.density import Density
-from htf_jax._density.record import Labels, Smoothing
+from htf_jax._density.record import MAX_SLOTS, Labels, Smoothing
 from htf_jax._estimation.automatic import MEMBERS
 from htf_jax._estimation.gradient import differentiable_curve
 from htf_jax._estimation.reporting import report
 from htf_jax._estimation.row import Row, fit_row
 from htf_jax._keys import key_words
 
-MAX_SLOTS = 2**28  # densities times bins in one result: some 16 GB
 
 
 def read_smoothing(k: Any, tau: Any, penalty: str, periodic: bool, sweep: str) -> Smoothing:
@@ -79,8 +79,9 @@ def _lined_up(row: Row, slots: int) -> tuple[Row, int]:
 
 
 def _fit(
-    table: Table, sample: Sample, binning: Binning, smoothing: Smoothing, tau: Any, key: Any
+    table: Table, sample: Sample, binning: Binning, labels: Labels, tau: Any, key: Any, progress: bool
 ) -> Density:
+    smoothing = labels.smoothing
     tau = real_array(tau, "tau") * 1.0 if smoothing.rule == "fixed" else None
     key = key_words(0 if key is None else key) if smoothing.rule == "cv" else None
     row, axes = _lined_up(Row(sample, table.offset, tau, key), binning.slots)
@@ -88,12 +89,12 @@ def _fit(
     if binning.rule == "data" and traced:
         raise ValueError("bins='data' depends on the values, so it cannot run under jit or vmap.")
     cells = binning.slots * MEMBERS + sample.values.shape[-1]
-    record, recipe = map_each(fit_row, static, jax.lax.stop_gradient(row) if traced else row, axes, cells)
+    record, recipe = map_each(fit_row, static, jax.lax.stop_gradient(row) if traced else row, axes, cells, progress)
     if traced:
         inputs = row.sample.values, row.sample.weights, row.tau
         inputs = jax.tree.map(lambda x: jnp.asarray(x).astype(record.curve.tilt.dtype), inputs)
         record = record._replace(curve=differentiable_curve(static, inputs, record, recipe))
-    density = Density(record, Labels(smoothing, table.time, table.names, table.skipped))
+    density = Density(record, labels)
     report(density, None if binning.rule == "counts" else sample, table.offset)
     return density
 
@@ -114,6 +115,7 @@ def fit(
     binning: str = "nearest",
     key: Any = None,
     sweep: str = "auto",
+    progress: bool = False,
 ) -> Density:
     """Estimates the density of a sample, or of each in a batch. It works under `jit` and `vmap`.
 
@@ -137,6 +139,7 @@ def fit(
             function of the samples, with an exact derivative.
         key: A JAX key or an integer, for the folds of `"cv"`. Without one they are always the same.
         sweep: The form of the linear solve; see `solve`.
+        progress: Whether a concrete batch on a CPU shows a bar; it needs tqdm.
 
     Raises:
         ValueError: If one concrete sample cannot be fitted. A batch warns instead, and fits its
@@ -166,7 +169,8 @@ def fit(
     sample = Sample(values, read_bounds(bounds, period, table), table.rounding, weights, edges)
     heaping = bool(heaping) and smoothing.rule == "auto"
     how = Binning(rule, slots, heaping, smoothing.periodic, binning == "linear", nan_policy == "raise")
-    return _fit(table, sample, how, smoothing, tau, key)
+    labels = Labels(smoothing, bounded_sides(bounds, smoothing.periodic), table.time, table.names, table.skipped)
+    return _fit(table, sample, how, labels, tau, key, progress)
 
 
 def fit_counts(
@@ -180,6 +184,7 @@ def fit_counts(
     penalty: str = "l1",
     key: Any = None,
     sweep: str = "auto",
+    progress: bool = False,
 ) -> Density:
     """Estimates a density from a histogram, even or uneven, or from each in a batch.
 
@@ -194,6 +199,7 @@ def fit_counts(
         penalty: As in `fit`.
         key: As in `fit`.
         sweep: As in `fit`.
+        progress: As in `fit`.
 
     Examples:
         >>> density = htf.fit_counts([10, 40, 90, 40, 10], np.arange(6), bounds=(0, 5))
@@ -215,4 +221,5 @@ def fit_counts(
         raise ValueError("A periodic histogram is bounded by its edges; leave bounds out.")
     limits = edges[..., np.array([0, -1])] if periodic else read_bounds(bounds, None, table)
     how = Binning("counts", counts.shape[-1], periodic=smoothing.periodic)
-    return _fit(table, Sample(counts, limits, table.rounding, None, edges), how, smoothing, tau, key)
+    labels = Labels(smoothing, bounded_sides(bounds, smoothing.periodic), table.time)
+    return _fit(table, Sample(counts, limits, table.rounding, None, edges), how, labels, tau, key, progress)

@@ -121,6 +121,13 @@ class Smoother:
         own = xp.log(xp.maximum(counts, 1e-30))
         return xp.where(index < binned.bins, xp.where(binned.exact, own, fitted), NO_MASS)
 
+    def knots(self, degree: Any, jumps: Any) -> Any:
+        """A mask over the slots, true at the middle of the bins that each nonzero jump spans."""
+        xp, index = self.xp, self.xp.arange(self.slots)
+        source = index - (degree[..., None] + 1) // 2
+        found = xp.take_along_axis(jumps != 0, xp.maximum(source, 0), -1)
+        return found & (source >= 0) & (index < self.binned.bins)
+
     def mix(self, members: Members, fits: Fits) -> Any:
         """The log of the weighted mean of the members' fitted counts."""
         xp, weight = self.xp, members.weight[:, None]
@@ -132,9 +139,7 @@ class Smoother:
         xp = self.xp
         best = xp.argsort(-members.weight)[0]
         smoothed = (self.exposure > 0).any()
-        # A knot is shown at the middle of the bins that its difference spans.
-        knots = xp.roll(fits.jumps[best] != 0, (members.degree[best] + 1) // 2)[: self.slots]
-        knots &= xp.arange(self.slots) < self.binned.bins
+        knots = self.knots(members.degree[best], fits.jumps[best])
         df = xp.where(members.weight > 0, members.weight * df, 0.0).sum() * smoothed
         return Smoothed(
             self.fold(self.mix(members, fits), self.binned.counts),

@@ -1,0 +1,1 @@
+"""Replicates, bands and intervals."""

@@ -1,0 +1,106 @@
+"""`bootstrap`: all of a density's replicates, in chunks of bounded memory."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from htf_jax._arrays import MAX_REPLICATES, check_size, is_traced
+from htf_jax._batching.each import map_each
+from htf_jax._binning.reading import namespace
+from htf_jax._bootstrap.replicates import Replicates
+from htf_jax._bootstrap.resampling import Chunk, Refits, refit_chunk
+from htf_jax._density.density import Density
+from htf_jax._density.describing import is_readable
+from htf_jax._density.record import MAX_SLOTS, Record
+from htf_jax._keys import key_words
+from htf_jax._status import Status
+
+
+def _numbered(replicates: int, size: int, axes: int, devices: Sequence[Any] | None) -> Any:
+    """The replicates' numbers by chunk, on the devices that are to work on them."""
+    share = 1 if devices is None else len(devices)
+    chunks = -(-replicates // (size * share)) * share
+    numbers = np.arange(chunks * size, dtype=np.int32).reshape(chunks, *[1] * axes, size)
+    if devices is None or share == 1:
+        return numbers
+    sharding = NamedSharding(Mesh(np.array(devices), ("replicates",)), PartitionSpec("replicates"))
+    return jax.device_put(numbers, sharding)
+
+
+def _as_record(parent: Record, refits: Refits, replicates: int) -> Record:
+    axes = parent.status.ndim
+
+    def joined(leaf: Any) -> Any:
+        leaf = namespace(leaf).moveaxis(leaf, axes + 1, 1)
+        return leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])[:replicates]
+
+    counts, curve, choice, status = jax.tree.map(joined, refits)
+    shared = parent._replace(curve=None, choice=None)  # type: ignore[arg-type]
+    shared = jax.tree.map(lambda x: namespace(x).broadcast_to(x, (replicates, *x.shape)), shared)
+    return Record(shared.frame, shared.binned._replace(counts=counts), curve, choice, shared.pilot, status)
+
+
+def _report(found: Replicates) -> None:
+    if not is_readable(found.densities.status):
+        return
+    status = np.asarray(found.densities.status) * np.asarray(found.estimate.converged)
+    if status.any():
+        warnings.warn(
+            f"{np.count_nonzero(status):,} of {status.size:,} replicates failed and are left out. "
+            + Status(int(status[status != 0][0])).advice,
+            stacklevel=3,
+        )
+
+
+def bootstrap(
+    key: Any,
+    density: Density,
+    *,
+    replicates: int = 1000,
+    chunk_size: int = 64,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> Replicates:
+    """Resamples a density's counts and refits them, for bands and intervals. It works under `jit`.
+
+    Args:
+        key: A JAX key or an integer seed. It alone decides the result: `chunk_size` and
+            `devices` do not.
+        density: One density or a batch, whose members are resampled independently.
+        replicates: How many refits.
+        chunk_size: How many are solved at once, which bounds the working memory.
+        devices: JAX devices over which to share the replicates. A sharded batch of densities
+            stays sharded without this.
+        progress: Whether concrete work on one CPU shows a bar; it needs tqdm.
+
+    Examples:
+        >>> density = htf.fit(np.random.default_rng(0).normal(size=1000))
+        >>> band = htf.bootstrap(0, density, replicates=200).band([0.0])
+        >>> bool(band.lower[0] < 0.3989 < band.upper[0])
+        True
+    """
+    if not isinstance(density, Density):
+        raise TypeError(f"bootstrap(key, density) needs a Density from fit, not {type(density).__name__}.")
+    replicates = check_size("replicates", replicates, MAX_REPLICATES, least=2)
+    size = check_size("chunk_size", chunk_size, MAX_REPLICATES)
+    size = min(size, max(replicates, 64))
+    record, labels, batch = density._record, density._labels, density.batch_shape
+    slots = record.binned.counts.shape[-1]
+    check_size("replicates times densities times bins", replicates * math.prod(batch) * slots, MAX_SLOTS, least=0)
+    if labels.smoothing.rule == "censored":
+        raise ValueError("A censored fit has no counts to resample. Resample its observations instead.")
+
+    record = jax.lax.stop_gradient(record) if is_traced(record) else record
+    variable = np.arange(math.prod(batch), dtype=np.int32).reshape(batch)
+    words = key_words(key)[(None,) * len(batch)]
+    own = record.binned, record.frame.support, record.pilot, record.status, words, variable
+    chunk = Chunk(*jax.tree.map(lambda x: x[None], own), _numbered(replicates, size, len(batch), devices))
+    refits = map_each(refit_chunk, labels.smoothing, chunk, len(batch) + 1, size * slots, progress)
+    found = Replicates(density, Density(_as_record(record, refits, replicates), labels))
+    _report(found)
+    return found
