@@ -49,7 +49,8 @@ def _apply(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         body = parameters[CALLS[primitive.name]]
         return replay(body.jaxpr, body.consts, *inputs)
     if any(word in primitive.name for word in RIGID):
-        inputs = [x.astype(v.aval.dtype) for x, v in zip(inputs, equation.invars, strict=True)]
+        types: list[Any] = [name.aval for name in equation.invars]
+        inputs = [x.astype(own.dtype) for x, own in zip(inputs, types, strict=True)]
     else:
         parameters = jax.tree.map(_wider_parameter, parameters)
     found = primitive.bind(*inputs, **parameters)

@@ -26,7 +26,7 @@ from htf_jax._solvers.solve import Solution, as_solution
 from htf_jax._solvers.tile import PROMISED_GAP, SMALLEST_GAP, penalty_strengths, solve_tile
 from htf_jax._status import Status
 
-MAX_FITS = 60  # the search usually takes 8 to 15
+MAX_FITS = 60  # the search usually takes 10 to 20
 FIT_SHARE = 0.1  # of the tolerance, for each penalised fit; the rest is left to the search
 NARROW = 4.0  # R is near enough to linear in τ for a secant if the bracket's ratio is below this
 SECANT_RUN = 3  # one step in this many is a chord step, since secants can stall at one end
@@ -116,8 +116,7 @@ def _kernel(rows: Inputs, settings: Settings, platform: str) -> Outputs:
         best = Outputs(theta, jumps, objective, gap, iterations, status.astype(jnp.int32))
         failed = found._replace(iterations=iterations)
         best = choose(found.status <= Status.STEP_LIMIT, best, failed)
-        latest = rough, smooth, floor, best
-        return Search(*choose(is_open(search), latest, search[:-1]), search.fits + 1)
+        return choose(is_open(search), Search(rough, smooth, floor, best, search.fits + 1), search)
 
     # A constant meets every limit, and so opens the bracket.
     table, zero = jnp.zeros_like(counts), jnp.zeros_like(radius)
@@ -125,7 +124,7 @@ def _kernel(rows: Inputs, settings: Settings, platform: str) -> Outputs:
     flat = Fit(zero + jnp.inf, level, table, loss(level), zero)
     steps = zero.astype(jnp.int32)
     nothing = Outputs(level, table, flat.loss, flat.tau, steps, steps + int(Status.STEP_LIMIT))
-    start = Search(flat, flat, zero - jnp.inf, nothing, jnp.zeros((), jnp.int32))
+    start = Search(flat, flat, zero - jnp.inf, nothing, steps)
     return lanes_first(lax.while_loop(lambda s: is_open(s).any(), step, start).best, settings)
 
 
@@ -145,8 +144,8 @@ def solve_constrained(
     """Minimises Σ (a·exp θ − xθ) subject to ‖Δ⁽ᵏ⁺¹⁾θ‖₁ ≤ radius, for each histogram.
 
     This is the form in Theorem 1 of Padilla and Scott: the fitted counts sum to n, so that
-    θ − log(n·width) is the log density of greatest likelihood within the limit. It costs about ten
-    calls of `solve`, works under `jit` and `vmap`, and has no derivative. In the result,
+    θ − log(n·width) is the log density of greatest likelihood within the limit. It costs ten to
+    twenty calls of `solve`, works under `jit` and `vmap`, and has no derivative. In the result,
     `objective` is the loss alone, and `iterations` counts the steps of all the penalised fits.
 
     Args:

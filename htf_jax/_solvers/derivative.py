@@ -153,6 +153,8 @@ def _tangents(settings: Settings, rows: Inputs, found: Outputs, change: dict[str
 @wide
 def differentiable_solve(settings: Settings, rows: Inputs) -> Outputs:
     """Solves every row, with implicit derivatives."""
+    # Under `grad`, a Python number comes back as one.
+    rows = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, int | float) else x, rows)
     return jax.tree.map(jnp.asarray, solve_rows(settings, rows))
 
 

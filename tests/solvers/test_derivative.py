@@ -170,3 +170,13 @@ def test_positions_have_no_derivative():
 
     with pytest.raises(NotImplementedError, match="positions"):
         jax.eval_shape(jax.jacfwd(theta), POSITIONS)
+
+
+def test_python_numbers_can_be_differentiated():
+    def loss(tau):
+        return htf.solve(COUNTS[0], tau, k=0, tol=0.0).theta @ PROBE
+
+    with jax.enable_x64(True):
+        slope = float(jax.grad(loss)(3.0))
+        assert jax.jvp(loss, (3.0,), (1.0,))[1] == pytest.approx(slope)
+    assert slope == pytest.approx(central(loss, (3.0,), (1.0,)), rel=1e-3)
