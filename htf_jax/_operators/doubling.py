@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array
 
 from htf_jax._operators import recursions as step
+from htf_jax._operators.grid import Table
 from htf_jax._operators.recursions import NO_WEIGHT, Cost, State, Terms
 from htf_jax._operators.sweeps import Elimination, Sweeps, Visit
 
@@ -83,7 +84,7 @@ def _following(table: Array) -> Array:
 
 @dataclass(frozen=True)
 class Doubling(Sweeps):
-    """The parallel form of the linear solve. Callers' row functions get whole tables."""
+    """The parallel form of the linear solve. A visit is given whole tables."""
 
     def _matrix(self, function: Callable[[State], State], like: Array) -> Array:
         """The matrix of a linear function of the state."""
@@ -106,19 +107,19 @@ class Doubling(Sweeps):
         _, gains, damping = step.absorb_shock(jax.tree.map(_following, cost), system.variance)
         first = jax.tree.map(lambda table: table[0], cost)
         done = Elimination(first, gains, damping, system.variance, zeros, zeros[0], zeros[0])
-        return self.reload(done, lambda system: system, system)
+        return self.reload(done, system.force, system.shock)
 
-    def reload(self, done: Elimination, terms: Callable[[Any], Terms], rows: Any) -> Elimination:
-        system, spacing = terms(rows), self.steps(self.grid.spacing)
-        zeros = (jnp.zeros_like(system.force),) * self.grid.order
+    def reload(self, done: Elimination, force: Table, shock: Table) -> Elimination:
+        spacing = self.steps(self.grid.spacing)
+        zeros = (jnp.zeros_like(force),) * self.grid.order
 
         def pull(force: State, shock: Array = zeros[0]) -> State:
             return step.pull_force(force, done.gains, done.variance, shock, spacing)
 
-        own = jnp.stack(step.observe(pull(zeros, system.shock), system.force, self.entry()))
-        force = _double(_compose, (self._matrix(pull, zeros[0]), own[:, None]), 1)[1][:, 0]
-        load = done.damping * _following(force[-1])
-        return done._replace(force=tuple(force[:, 0]), load=load, shock=system.shock)
+        own = jnp.stack(step.observe(pull(zeros, shock), force, self.entry()))
+        carried = _double(_compose, (self._matrix(pull, zeros[0]), own[:, None]), 1)[1][:, 0]
+        load = done.damping * _following(carried[-1])
+        return done._replace(force=tuple(carried[:, 0]), load=load, shock=shock)
 
     def substitute(
         self, done: Elimination, visit: Callable[..., Visit], rows: Any, totals: tuple[int, int]

@@ -1,7 +1,7 @@
 """The linear solve as sweeps over the bins, in O(bins).
 
-Callers give the system as a function of a row of their own tables, and get the solution through
-another. Their elementwise work thus joins the sweep, and each table is read once.
+Callers may visit each row of the solution as it is found. Their sums and maxima over the bins then
+join the sweep, where they cost a fraction of a separate reduction.
 """
 
 from collections.abc import Callable
@@ -55,40 +55,38 @@ class Sweeps:
         return (1,) * (self.grid.order - 1) if spacing is None else spacing
 
     def eliminate(self, terms: Callable[[Any], Terms], rows: Any) -> Elimination:
-        """Factors the system whose rows are `terms(row)`, and carries its right-hand side."""
-        entry = self.entry()
+        """Factors the system `terms(rows)`, and carries its right-hand side."""
+        system, entry = terms(rows), self.entry()
 
         def back(carry: tuple[Cost, State], inputs: Any) -> Any:
-            cost, force = carry
-            system, spacing = terms(inputs[0]), self.steps(inputs[1])
-            cost, gains, damping = step.absorb_shock(cost, system.variance)
+            (cost, force), row, spacing = carry, inputs[0], self.steps(inputs[1])
+            cost, gains, damping = step.absorb_shock(cost, row.variance)
             cost = step.pull_cost(cost, spacing)
-            cost = Cost(step.observe(cost.pivots, system.curvature, entry), cost.lower)
-            pulled = step.pull_force(force, gains, system.variance, system.shock, spacing)
-            kept = gains, damping, system.variance, damping * force[-1], system.shock
-            return (cost, step.observe(pulled, system.force, entry)), kept
+            cost = Cost(step.observe(cost.pivots, row.curvature, entry), cost.lower)
+            pulled = step.pull_force(force, gains, row.variance, row.shock, spacing)
+            kept = gains, damping, damping * force[-1]
+            return (cost, step.observe(pulled, row.force, entry)), kept
 
-        zeros = (jnp.zeros_like(jax.tree.leaves(rows)[0][0]),) * self.grid.order
+        zeros = (jnp.zeros_like(system.force[0]),) * self.grid.order
         nothing = Cost(zeros, tuple(zeros[:i] for i in range(self.grid.order)))
-        (cost, force), (gains, damping, variance, load, shock) = fused_scan(
-            back, (nothing, zeros), (rows, self.grid.spacing), reverse=True, tag=self.cpu
+        (cost, force), (gains, damping, load) = fused_scan(
+            back, (nothing, zeros), (system, self.grid.spacing), reverse=True, tag=self.cpu
         )
-        return Elimination(cost, gains, damping, variance, force, load, shock)
+        return Elimination(cost, gains, damping, system.variance, force, load, system.shock)
 
-    def reload(self, done: Elimination, terms: Callable[[Any], Terms], rows: Any) -> Elimination:
+    def reload(self, done: Elimination, force: Table, shock: Table) -> Elimination:
         """Carries a new right-hand side through a system that is already factored."""
         entry = self.entry()
 
-        def back(force: State, inputs: Any) -> Any:
-            row, spacing, gains, damping, variance = inputs
-            system = terms(row)
-            pulled = step.pull_force(force, gains, variance, system.shock, self.steps(spacing))
-            return step.observe(pulled, system.force, entry), (damping * force[-1], system.shock)
+        def back(carried: State, inputs: Any) -> Any:
+            force, shock, spacing, gains, damping, variance = inputs
+            pulled = step.pull_force(carried, gains, variance, shock, self.steps(spacing))
+            return step.observe(pulled, force, entry), damping * carried[-1]
 
-        inputs = rows, self.grid.spacing, done.gains, done.damping, done.variance
-        zeros = (jnp.zeros_like(done.force[0]),) * self.grid.order
-        force, (load, shock) = fused_scan(back, zeros, inputs, reverse=True, tag=self.cpu)
-        return done._replace(force=force, load=load, shock=shock)
+        inputs = force, shock, self.grid.spacing, done.gains, done.damping, done.variance
+        zeros = (jnp.zeros_like(force[0]),) * self.grid.order
+        first, load = fused_scan(back, zeros, inputs, reverse=True, tag=self.cpu)
+        return done._replace(force=first, load=load, shock=shock)
 
     def substitute(
         self, done: Elimination, visit: Callable[..., Visit], rows: Any, totals: tuple[int, int]
@@ -114,8 +112,7 @@ class Sweeps:
 
     def solve(self, system: Terms) -> tuple[Table, Table]:
         """dθ and dv for a system given as tables."""
-        done = self.eliminate(lambda row: row, Terms(*jnp.broadcast_arrays(*system)))
-        return self.solution(done)
+        return self.solution(self.eliminate(Terms._make, jnp.broadcast_arrays(*system)))
 
     def solution(self, done: Elimination) -> tuple[Table, Table]:
         """dθ and dv as tables."""

@@ -31,7 +31,6 @@ AGILITY = 3.0  # S changes by a factor of at most 1 + this in a step
 SETTLING = 300  # steps after which S starts to freeze, as ADMM's proof of convergence needs
 LONGEST_RISE = 1.0  # of the point of expansion in a step: beyond it exp θ leaves its parabola
 HARMLESS_DEPTH = 3.0  # this far below the mean log rate, the point may rise freely
-BOX_GAIN = 1.0
 
 
 class Split(NamedTuple):
@@ -102,8 +101,7 @@ def _project(split: Split, theta: Array, row: Row, floor: Lanes, most: Lanes) ->
     trial = copy + RELAXATION * (theta - copy) + variance * pressure
     copy = larger(smaller(trial, high), low)
     pressure, room = (trial - copy) / variance, smaller(copy - low, high - copy)
-    floor = floor * BOX_GAIN
-    room = smaller(room, jnp.ones_like(room))
+    room = smaller(room, jnp.ones_like(room))  # a distant limit would switch the split off for good
     return Split(copy, pressure, _towards(variance, room + floor, lax.abs(pressure) + floor, most))
 
 

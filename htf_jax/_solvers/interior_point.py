@@ -8,15 +8,16 @@ Each inequality is a pair of a slack and a price whose product is driven to a ta
     floor     θ − low
     ceiling   high − θ
 
-If a step moves a slack by −u·slack, its price moves by `aim + u·price`, where
-aim = μ/slack − price less the predictor's second-order term. Eliminating the prices leaves the
-shared linear system. Its residuals are linear, so one number per lane says how much is left.
+A step that takes the share u of a slack multiplies its price by aim + u. The predictor's aim is 0.
+The corrector's is μ/(slack·price), less the predictor's second-order term u(1 − u). Eliminating the
+prices leaves the shared linear system. Its residuals are linear, so one number per lane says how
+much of them is left.
 """
 
+from collections.abc import Iterable
 from functools import reduce
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -24,7 +25,7 @@ from jaxtyping import Array
 from htf_jax._operators.grid import Lanes, Table, differences, has_difference, spread
 from htf_jax._operators.logarithm import fast_log
 from htf_jax._operators.recursions import Terms
-from htf_jax._operators.sweeps import Visit, larger
+from htf_jax._operators.sweeps import Visit, larger, smaller
 from htf_jax._solvers.driver import Method
 from htf_jax._solvers.problem import Candidate, Problem
 
@@ -37,14 +38,14 @@ RATE_MARGIN = 0.05  # added to the first rates, as a share of the mean count, to
 GAUSSIAN_TARGET = 0.1  # the first target under the Gaussian loss, as a share of the mean residual
 # At a knot the predictor takes the whole slack, elsewhere none, and half where both vanish.
 KNOT_SHARE = 0.75
-# The limit on the second-order term, in prices. A predictor far outside would make it diverge.
+# The limit on the second-order term. A predictor that lands far outside would make it diverge.
 MOST_BEND = 3.0
 
 Pairs = dict[str, Any]
 
 
 class Point(NamedTuple):
-    """An iterate, or a step from one."""
+    """An iterate."""
 
     theta: Table
     slacks: Pairs
@@ -52,106 +53,58 @@ class Point(NamedTuple):
     dual: Table | None  # only for the squared penalty: otherwise the slacks give it
 
 
-class State(NamedTuple):
-    point: Point
-    step: Point
-    length: Lanes  # of the step, which has not been taken yet
+class Step(NamedTuple):
+    """A step, from which those of all the slacks and prices follow."""
+
+    theta: Table
+    dual: Table
+    rate_share: Table | None
+    aims: Pairs
 
 
 class Row(NamedTuple):
-    """What the sweeps read at a bin."""
+    """What a forward sweep reads at a bin."""
 
-    residual: Array
-    slacks: Pairs
-    prices: Pairs
-    curvature: Array | None  # the Gaussian loss's, or a mask on the rate's
-    link: Array | None  # log(w/a) − θ − s
-    variance: Array | None
-    mismatch: Array  # Δθ less what the prices say
-    shares: Pairs | None = None  # the predictor's u
+    products: Pairs
+    gains: Pairs  # the size of each share per unit of dv or dθ
+    offset: Array | None  # the dθ that leaves the rate as it is
+    aims: Pairs | None = None
+    rate: Array | None = None
 
 
-def _reciprocals(values: Pairs) -> Pairs:
-    """All the reciprocals for the price of one division."""
-    names = list(values)
-    products = [values[names[0]]]
-    for name in names[1:]:
-        products.append(products[-1] * values[name])
-    running, result = lax.reciprocal(products.pop()), {}
-    for name in reversed(names[1:]):
-        result[name] = running * products.pop()
-        running = running * values[name]
-    return {**result, names[0]: running}
-
-
-class _Newton:
-    """The Newton equations at one row: the predictor's, or with `target` the corrector's."""
-
-    def __init__(self, row: Row, left: Lanes, target: Lanes | None = None) -> None:
-        self.row, self.left = row, left
-        extra = {"link": 1 + row.prices["rate"]} if "rate" in row.prices else {}
-        self.inverse = _reciprocals(row.slacks | extra)
-        self.aim = {name: -price for name, price in row.prices.items()}
-        for name, u in (row.shares or {}).items():
-            bend = larger(u * (1 - u), jnp.full_like(u, -MOST_BEND))
-            self.aim[name] = target * self.inverse[name] - row.prices[name] * (1 + bend)
-        self.curvature: Any = row.curvature
-        if extra:
-            self.curvature = row.slacks["rate"] * self.inverse["link"]
-            if row.curvature is not None:
-                self.curvature *= row.curvature
-
-    def terms(self) -> Terms:
-        row, aim = self.row, self.aim
-        stiffness = {name: price * self.inverse[name] for name, price in row.prices.items()}
-        curvature, force = self.curvature, self.left * row.residual
-        if "rate" in aim:
-            force += curvature * (row.link - aim["rate"])
-        if "floor" in aim:
-            curvature += stiffness["floor"] + stiffness["ceiling"]
-            force += aim["floor"] - aim["ceiling"]
-        if "rise" in aim:
-            variance, shock = stiffness["rise"] + stiffness["fall"], aim["rise"] - aim["fall"]
-        else:
-            variance, shock = row.variance, jnp.zeros_like(force)
-        return Terms(curvature, variance, force, shock - self.left * row.mismatch)
-
-    def slack_steps(self, theta: Array, dual: Array) -> Pairs:
-        steps = {"rise": -dual, "fall": dual, "floor": theta, "ceiling": -theta}
-        if "rate" in self.aim:
-            steps["rate"] = self.curvature * (theta - self.row.link + self.aim["rate"])
-        return {name: steps[name] for name in self.aim}
-
-    def predict(self, theta: Array, dual: Array) -> Visit:
-        """The predictor's shares u; the products, their second-order terms; the worst share."""
-        shares = {n: -step * self.inverse[n] for n, step in self.slack_steps(theta, dual).items()}
-        products = {n: self.row.slacks[n] * self.row.prices[n] for n in shares}
-        second_order = _total(products[n] * u * (1 - u) for n, u in shares.items())
-        # The price's share is 1 − u, so the larger of the two is ½ + |u − ½|.
-        worst = reduce(larger, (lax.abs(u - 0.5) for u in shares.values()))
-        return Visit(shares, (_total(products.values()), second_order), (worst,))
-
-    def correct(self, theta: Array, dual: Array) -> Visit:
-        """The step; the gap after all of it; its worst share of a slack, and of a price."""
-        row = self.row
-        slacks = self.slack_steps(theta, dual)
-        shares = {n: -step * self.inverse[n] for n, step in slacks.items()}
-        prices = {n: self.aim[n] + u * row.prices[n] for n, u in shares.items()}
-        gap = _total(
-            lax.abs((row.slacks[n] + slacks[n]) * (row.prices[n] + prices[n])) for n in shares
-        )
-        if "rate" in shares:  # the logarithm's departure from its tangent
-            gap += row.slacks["rate"] * lax.square(lax.square(shares["rate"]))
-        inverse = _reciprocals(row.prices)
-        worst = (
-            reduce(larger, shares.values()),
-            reduce(larger, (-prices[n] * inverse[n] for n in prices)),
-        )
-        return Visit((theta, dual, slacks.get("rate"), prices), (gap,), worst)
-
-
-def _total(terms: Any) -> Array:
+def _total(terms: Iterable[Array]) -> Array:
     return reduce(lax.add, terms)
+
+
+def _shares(row: Row, theta: Array, dual: Array) -> Pairs:
+    """Each pair's u."""
+    falls = {"rise": dual, "fall": -dual, "floor": -theta, "ceiling": theta}
+    if row.offset is not None:
+        falls["rate"] = row.offset - theta
+    return {name: gain * falls[name] for name, gain in row.gains.items()}
+
+
+def _predict(row: Row, theta: Array, dual: Array) -> Visit:
+    """The step; the gap, and its second-order term; the worst share."""
+    shares = _shares(row, theta, dual)
+    second_order = _total(row.products[name] * u * (1 - u) for name, u in shares.items())
+    # The price's share is 1 − u, so the larger of the two is ½ + |u − ½|.
+    worst = reduce(larger, (lax.abs(u - 0.5) for u in shares.values()))
+    return Visit((theta, dual), (_total(row.products.values()), second_order), (worst,))
+
+
+def _correct(row: Row, theta: Array, dual: Array) -> Visit:
+    """The step; the gap after all of it; its worst share of a slack, and of a price."""
+    assert row.aims is not None
+    shares = _shares(row, theta, dual)
+    factors = {name: row.aims[name] + u for name, u in shares.items()}
+    gap = _total(
+        row.products[name] * lax.abs((1 - u) * factors[name]) for name, u in shares.items()
+    )
+    if row.rate is not None:  # the logarithm's departure from its tangent
+        gap += row.rate * lax.square(lax.square(shares["rate"]))
+    worst = reduce(larger, shares.values()), 1 - reduce(smaller, factors.values())
+    return Visit((theta, dual), (gap,), worst)
 
 
 def _dual(point: Point) -> Table:
@@ -175,11 +128,70 @@ def _pressure(point: Point) -> Table | None:
     return point.prices["ceiling"] - point.prices["floor"] if "floor" in point.prices else None
 
 
-def _moved(point: Point, step: Point, length: Lanes) -> Point:
-    return jax.tree.map(lambda value, change: value + length * change, point, step)
+def _moved(point: Point, step: Step, length: Lanes) -> Point:
+    falls = {"rise": step.dual, "fall": -step.dual, "floor": -step.theta, "ceiling": step.theta}
+    slacks, prices = {}, {}
+    for name, slack in point.slacks.items():
+        share: Any = step.rate_share if name == "rate" else falls[name] / slack
+        slacks[name] = slack - length * (slack * share if name == "rate" else falls[name])
+        prices[name] = point.prices[name] * (1 - length + length * (step.aims[name] + share))
+    dual = None if point.dual is None else point.dual + length * step.dual
+    return Point(point.theta + length * step.theta, slacks, prices, dual)
 
 
-def start(problem: Problem) -> State:
+def _system(problem: Problem, point: Point) -> tuple[Row, Table, Table, Table]:
+    """The row for the predictor, the loss's part of W, the whole of W, and S."""
+    (theta, slacks, prices, _), exposure = point, problem.exposure
+    gains: Pairs = {name: lax.reciprocal(slack) for name, slack in slacks.items()}
+    offset, weight = None, problem.curvature(theta)
+    if problem.loss == "poisson":
+        rate, gains["rate"] = slacks["rate"], lax.reciprocal(1 + prices["rate"])
+        if exposure is not None:
+            gains["rate"] = jnp.where(exposure > 0, gains["rate"], 0.0)
+            rate = rate / jnp.where(exposure > 0, exposure, 1.0)
+        offset, weight = fast_log(rate) - theta, slacks["rate"] * gains["rate"]
+    stiffness = {name: price * gains[name] for name, price in prices.items()}
+    curvature = weight + stiffness["floor"] + stiffness["ceiling"] if "floor" in gains else weight
+    variance = stiffness["rise"] + stiffness["fall"] if "rise" in gains else 0.5 / problem.tau
+    products = {name: slack * prices[name] for name, slack in slacks.items()}
+    return Row(products, gains, offset), weight, curvature, variance
+
+
+def _search(problem: Problem, point: Point, force: Table, shock: Table) -> tuple[Any, ...]:
+    """A step, its length, the predictor's dv, and whether the whole step would end the search."""
+    linear, prices = problem.linear, point.prices
+    row, weight, curvature, variance = _system(problem, point)
+
+    def load(row: Row) -> tuple[Table, Table]:
+        aim = {n: -p if row.aims is None else p * (row.aims[n] - 1) for n, p in prices.items()}
+        g = force if row.offset is None else force + weight * row.offset
+        g = g + (aim["floor"] - aim["ceiling"]) if "floor" in aim else g
+        return g, shock + (aim["rise"] - aim["fall"]) if "rise" in aim else shock
+
+    done = linear.eliminate(Terms._make, (curvature, variance, *load(row)))
+    predicted, (gap, second_order), (worst,) = linear.substitute(done, _predict, row, (2, 1))
+    reach = 1 / jnp.maximum(worst + 0.5, 1.0)
+    progress = jnp.abs(1 - reach + reach**2 * second_order / gap)
+    target = jnp.maximum(progress**CENTRING_POWER * gap, FINAL_TARGET * problem.tolerance)
+    target /= len(prices) * len(point.theta)
+
+    aims = {
+        name: target / row.products[name] - larger(u * (1 - u), jnp.full_like(u, -MOST_BEND))
+        for name, u in _shares(row, *predicted).items()
+    }
+    offset = None if row.offset is None else row.offset - prices["rate"] * aims["rate"]
+    row = Row(row.products, row.gains, offset, aims, point.slacks.get("rate"))
+    found, (gap,), (slack_share, price_share) = linear.substitute(
+        linear.reload(done, *load(row)), _correct, row, (1, 2)
+    )
+    length = 1 / jnp.maximum(jnp.maximum(slack_share, price_share) / TO_BOUNDARY, 1.0)
+    ready = (gap < READY * problem.tolerance) & (slack_share <= 1)
+    step = Step(found[0], found[1], _shares(row, *found).get("rate"), aims)
+    return step, length, predicted[1], ready | jnp.isnan(gap)
+
+
+def start(problem: Problem) -> Point:
+    """A point well inside, with all its products equal."""
     theta = problem.first_guess()
     slacks = {"rise": problem.tau, "fall": problem.tau} if problem.penalty == "l1" else {}
     if problem.box is not None:
@@ -195,90 +207,49 @@ def start(problem: Problem) -> State:
         misfit = jnp.abs(problem.counts - problem.fitted(theta)).mean(0)
         target = GAUSSIAN_TARGET * misfit + problem.tolerance
     prices = {name: target / slack for name, slack in slacks.items()}
-    point = Point(theta, slacks, prices, jnp.zeros_like(theta) if problem.penalty == "l2" else None)
-    no_step = jax.tree.map(jnp.zeros_like, point)
-    return State(point, no_step, jnp.zeros_like(problem.tolerance))
+    return Point(theta, slacks, prices, jnp.zeros_like(theta) if problem.penalty == "l2" else None)
 
 
-def _search(problem: Problem, point: Point, row: Row, left: Lanes) -> tuple[Any, ...]:
-    """A step, its length, the knots, and whether the whole step would end the search."""
-    linear = problem.linear
-    done = linear.eliminate(lambda row: _Newton(row, left).terms(), row)
-    shares, (gap, second_order), (worst,) = linear.substitute(
-        done, lambda row, *found: _Newton(row, left).predict(*found), row, (2, 1)
-    )
-    reach = 1 / jnp.maximum(worst + 0.5, 1.0)
-    progress = jnp.abs(1 - reach + reach**2 * second_order / gap)
-    target = jnp.maximum(progress**CENTRING_POWER * gap, FINAL_TARGET * problem.tolerance)
-    target /= len(shares) * len(point.theta)
+def advance(problem: Problem, point: Point, budget: Array) -> tuple[Point, Candidate, Array]:
+    """Steps until the method's own estimate of the gap is small enough, or the block ends.
 
-    row = row._replace(shares=shares)
-    done = linear.reload(done, lambda row: _Newton(row, left, target).terms(), row)
-    (theta, dual, rate, prices), (gap,), (slack_share, price_share) = linear.substitute(
-        done, lambda row, *found: _Newton(row, left, target).correct(*found), row, (1, 2)
-    )
-    length = 1 / jnp.maximum(jnp.maximum(slack_share, price_share) / TO_BOUNDARY, 1.0)
-    ready = (gap < problem.tolerance * READY) & (slack_share <= 1)
-    return (theta, dual, rate, prices), length, shares, ready | jnp.isnan(gap)
-
-
-def _as_point(found: tuple[Any, ...], like: Point) -> Point:
-    theta, dual, rate, prices = found
-    slacks = {"rise": -dual, "fall": dual, "floor": theta, "ceiling": -theta, "rate": rate}
-    return Point(theta, {n: slacks[n] for n in prices}, prices, None if like.dual is None else dual)
-
-
-def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candidate, Array]:
-    grid, exposure = problem.linear.grid, problem.exposure
-    poisson = problem.loss == "poisson"
-    point = _moved(state.point, state.step, state.length)
+    The last step goes into the candidate alone, since it may reach the boundary.
+    """
+    grid = problem.linear.grid
     real = has_difference(grid, len(point.theta))
-    mismatch = differences(grid, point.theta) - jnp.where(real, _jumps(problem, point), 0.0)
+    excess = jnp.where(real, _jumps(problem, point), 0.0) - differences(grid, point.theta)
     residual = problem.counts - _rate(problem, point) - spread(grid, _dual(point))
     if problem.box is not None:
         residual -= _pressure(point)
-    curvature = 1.0 * (exposure > 0) if poisson and exposure is not None else exposure
-    variance = None if problem.penalty == "l1" else 0.5 / problem.tau
-    safe_exposure = 1.0 if exposure is None else jnp.where(exposure > 0, exposure, 1.0)
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        point, found, length, _, left, steps, stopped, _ = carry
+        point, step, length, _, left, steps, stopped, _ = carry
         # A lane that has stopped stays where it is, and so finds the same step again.
         length = jnp.where(stopped, 0.0, length)
-        point, left = _moved(point, _as_point(found, point), length), left * (1 - length)
-        link = None
-        if poisson:
-            w = point.slacks["rate"] / safe_exposure
-            link = fast_log(w) - point.theta - point.prices["rate"]
-        row = Row(residual, point.slacks, point.prices, curvature, link, variance, mismatch)
-        found, length, shares, ready = _search(problem, point, row, left)
+        point, left = _moved(point, step, length), left * (1 - length)
+        step, length, predicted, ready = _search(problem, point, left * residual, left * excess)
         steps += ~stopped
-        stopped |= ready | (steps >= jnp.minimum(budget, BLOCK))
-        return point, found, length, shares, left, steps, stopped, ready
+        stopped |= (ready & (steps > 1)) | (steps >= jnp.minimum(budget, BLOCK))
+        return point, step, length, predicted, left, steps, stopped, ready
 
-    zero, one = jnp.zeros_like(point.theta), jnp.ones_like(state.length)
-    zeros = dict.fromkeys(point.prices, zero)
-    found = zero, zero, zero if poisson else None, zeros
-    carry = point, found, 0 * one, zeros, one, 0 * budget, budget <= 0, budget < 0
-    point, found, length, shares, left, steps, _, ready = lax.while_loop(
+    zero, one = jnp.zeros_like(residual), jnp.ones_like(problem.tolerance)
+    step = Step(
+        zero, zero, zero if "rate" in point.slacks else None, dict.fromkeys(point.slacks, zero)
+    )
+    carry = point, step, 0 * one, zero, one, 0 * budget, budget <= 0, budget < 0
+    point, step, length, predicted, left, steps, _, ready = lax.while_loop(
         lambda carry: ~carry[-2].all(), iterate, carry
     )
 
-    step, taken = _as_point(found, point), jnp.where(ready, 1.0, length)
-    final, knots = _moved(point, step, taken), jnp.broadcast_to(real, zero.shape)
-    jumps = _jumps(problem, final) + mismatch * (left * (1 - taken))
-    if variance is None:
-        knots &= jnp.maximum(shares["rise"], shares["fall"]) > KNOT_SHARE
+    taken, slacks = jnp.where(ready, 1.0, length), point.slacks
+    final = _moved(point, step, taken)
+    jumps = jnp.where(real, _jumps(problem, final) - excess * (left * (1 - taken)), 0.0)
+    knots = jnp.broadcast_to(real, jumps.shape)
+    if problem.penalty == "l1":
+        knots &= jnp.maximum(predicted / slacks["rise"], -predicted / slacks["fall"]) > KNOT_SHARE
     theta = final.theta if problem.box is None else jnp.clip(final.theta, *problem.box)
-    candidate = Candidate(
-        theta,
-        jnp.where(real, jumps, 0.0),
-        knots,
-        _rate(problem, final),
-        _dual(final),
-        _pressure(final),
-    )
-    return State(point, step, length), candidate, steps
+    duals = _rate(problem, final), _dual(final), _pressure(final)
+    return point, Candidate(theta, jumps, knots, *duals), steps
 
 
 INTERIOR_POINT = Method(start, advance, max_steps=300)

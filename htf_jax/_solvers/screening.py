@@ -1,4 +1,4 @@
-"""Sorts a tile's lanes before solving: bad input, no minimiser, or a closed form."""
+"""Finds the lanes of a tile that cannot be solved: bad input, or no minimiser."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -7,51 +7,63 @@ from htf_jax._solvers.problem import Inputs, Settings
 from htf_jax._status import Status, first_fault
 
 
-def _lacks_minimiser(occupied: Array, exposed: Array | None, k: Array | int) -> Array:
+def _lacks_minimiser(occupied: Array, rank: Array, k: Array | int) -> tuple[Array, Array]:
     """Whether a polynomial of degree k is zero on the occupied bins and negative on the rest.
 
     It needs a root at each occupied bin, and one more for each run of them that is odd in length
-    and touches neither end. With k ≤ 3, only three occupied bins or fewer can qualify.
+    and touches neither end. With k ≤ 3, only three occupied bins or fewer can qualify. `rank`
+    counts the unmasked bins up to each bin. Also returns how many bins are occupied.
     """
-    if exposed is None:
-        rank = jnp.arange(1, len(occupied) + 1, dtype=jnp.int32)[:, None]
-    else:
-        rank = jnp.cumsum(exposed, 0, dtype=jnp.int32)
     bins = rank[-1]
-    ranks = jnp.where(occupied, rank, 0)
-    number, last = occupied.sum(0), ranks.max(0)
-    first = jnp.where(occupied, rank, bins).min(0)
-    middle = ranks.sum(0) - first - last
+    marks = [jnp.broadcast_to(x, occupied.shape) for x in (1.0, rank, bins + 1 - rank)]
+    stacked = jnp.where(occupied, jnp.stack(marks), 0.0)
+    (number, total, _), (_, last, from_end) = stacked.sum(1), stacked.max(1)
+    first = bins + 1 - from_end
+    middle = total - first - last
     at_left, at_right = first == 1, last == bins
     two = jnp.where(last == first + 1, 2, 4 - at_left - at_right)
     three = (at_left & (last == middle + 1)) | (at_right & (middle == first + 1))
     roots = jnp.where(number == 1, 2 - (at_left | at_right), two)
     roots = jnp.where(number > 2, jnp.where((number == 3) & three, 3, 4), roots)
-    return (roots <= k) & (number < bins)
+    return (roots <= k) & (number < bins), number
+
+
+def _bad_input(tile: Inputs, settings: Settings) -> Array:
+    """The first fault of each lane's values. All share one reduction, which shortens compiling."""
+    counts, exposure = tile.counts, tile.exposure
+
+    def padded(bad: Array) -> Array:
+        return jnp.pad(bad, ((0, len(counts) - len(bad)), (0, 0)))
+
+    faults = [(~jnp.isfinite(counts), Status.NOT_FINITE), (~(tile.tau >= 0), Status.BAD_TAU)]
+    if tile.penalty_weights is not None:
+        faults.append((padded(~(tile.penalty_weights >= 0)), Status.BAD_TAU))
+    if exposure is not None:
+        faults.append((~((exposure >= 0) & (exposure < jnp.inf)), Status.BAD_EXPOSURE))
+    if tile.positions is not None:
+        gaps = jnp.diff(tile.positions, axis=0)
+        faults.append((padded(~((gaps > 0) & (gaps < jnp.inf))), Status.BAD_POSITIONS))
+    if tile.low is not None:
+        roomy = (tile.low <= tile.high) & (tile.low < jnp.inf) & (tile.high > -jnp.inf)
+        faults.append((~roomy, Status.BAD_BOX))
+    if settings.loss == "poisson":
+        faults.append((counts < 0, Status.NEGATIVE_COUNTS))
+    urgency = first_fault(jnp, [(bad, len(faults) - i) for i, (bad, _) in enumerate(faults)])
+    worst = urgency.astype(counts.dtype).max(0)
+    return first_fault(jnp, [(worst == len(faults) - i, s) for i, (_, s) in enumerate(faults)])
 
 
 def screen(tile: Inputs, settings: Settings, unpenalised: Array) -> Array:
     """Each lane's status before solving. Masked bins have already been emptied."""
-    counts, exposure = tile.counts, tile.exposure
-    faults = [(~jnp.isfinite(counts).all(0), Status.NOT_FINITE), (~(tile.tau >= 0), Status.BAD_TAU)]
-    if tile.penalty_weights is not None:
-        faults.append((~(tile.penalty_weights >= 0).all(0), Status.BAD_TAU))
-    if exposure is not None:
-        faults.append((~((exposure >= 0) & (exposure < jnp.inf)).all(0), Status.BAD_EXPOSURE))
-    if tile.positions is not None:
-        gaps = jnp.diff(tile.positions, axis=0)
-        faults.append((~((gaps > 0) & (gaps < jnp.inf)).all(0), Status.BAD_POSITIONS))
-    floored = False
-    if tile.low is not None:
-        roomy = (tile.low <= tile.high) & (tile.low < jnp.inf) & (tile.high > -jnp.inf)
-        faults.append((~roomy.all(0), Status.BAD_BOX))
-        floored = (tile.low > -jnp.inf).any(0)
-
-    k = settings.k if tile.degree is None else tile.degree
-    exposed = None if exposure is None else exposure > 0
-    undetermined = False if exposed is None else exposed.sum(0) <= k
+    counts, k = tile.counts, settings.k if tile.degree is None else tile.degree
+    if tile.exposure is None:
+        rank = jnp.arange(1, len(counts) + 1, dtype=counts.dtype)[:, None]
+    else:
+        rank = jnp.cumsum(tile.exposure > 0, 0, dtype=counts.dtype)
+    status, undetermined = _bad_input(tile, settings), rank[-1] <= k
+    faults = [(status != Status.CONVERGED, status)]
     if settings.loss == "poisson":
-        faults.append(((counts < 0).any(0), Status.NEGATIVE_COUNTS))
-        faults.append((~(counts > 0).any(0), Status.ALL_ZERO))
-        undetermined |= _lacks_minimiser(counts > 0, exposed, k) & ~jnp.asarray(floored)
+        recedes, occupied = _lacks_minimiser(counts > 0, rank, k)
+        undetermined |= recedes if tile.low is None else recedes & (tile.low == -jnp.inf).all(0)
+        faults.append((occupied == 0, Status.ALL_ZERO))
     return first_fault(jnp, [*faults, (undetermined & ~unpenalised, Status.NO_MINIMISER)])

@@ -72,7 +72,7 @@ def test_a_tagged_sweep_may_leave_its_arguments_unused():
 
     def duals(terms, degrees, tag):
         linear = Sweeps(make_grid(4, (BINS, LANES), None, degrees), tag)
-        done = linear.eliminate(lambda row: row, terms)
+        done = linear.eliminate(Terms._make, terms)
         return linear.substitute(done, lambda row, theta, dual: Visit(dual), terms, (0, 0)).kept
 
     tagged, plain = (jax.jit(duals, static_argnums=2)(terms, MIXED, tag) for tag in (True, False))
