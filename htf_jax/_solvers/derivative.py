@@ -91,7 +91,7 @@ class _Optimum:
         if "exposure" in change:
             d_exposure = jnp.where(self.exposure > 0, self.safe(change["exposure"], 0.0), 0.0)
         if "tau" in change:
-            d_strength += self.safe(change["tau"][..., None], 0.0) * self.weights
+            d_strength += self.safe(jnp.expand_dims(change["tau"], -1), 0.0) * self.weights
         if "penalty_weights" in change:
             d_strength += self.tau * _per_bin(self.safe(change["penalty_weights"], 0.0), self.bins)
 
@@ -165,7 +165,7 @@ def _tangent_rule(settings: Settings, primals: Any, tangents: Any) -> tuple[Outp
         name: tangent
         for name, tangent in tangents[0]._asdict().items()
         if not (tangent is None or isinstance(tangent, SymbolicZero))
-        and tangent.dtype != jax.dtypes.float0
+        and jax.typeof(tangent).dtype != jax.dtypes.float0
     }
     if "positions" in change:
         raise NotImplementedError(

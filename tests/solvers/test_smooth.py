@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import htf_jax as htf
+from tests.batching.quick_compile import quick_compile  # noqa: F401
 from tests.reference import Case, difference_matrix
 
 BINS = 30
