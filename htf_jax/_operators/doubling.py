@@ -46,7 +46,7 @@ def _triangular(rows: Array) -> Array:
 
 
 def _join_runs(near: tuple[Array, ...], far: tuple[Array, ...]) -> tuple[Array, ...]:
-    def observe(run: tuple[Array, Array], row: Array) -> tuple[Any, Array]:
+    def observe(run: tuple[Array, ...], row: Array) -> tuple[Any, Array]:
         """Potter's update, for one row of the far run's cost."""
         move, noise = run
         seen, spread = _product(row[None], move), _product(row[None], noise)

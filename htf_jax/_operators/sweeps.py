@@ -96,8 +96,9 @@ class Sweeps:
 
         def forward(carry: Any, inputs: Any) -> Any:
             state, sums, peaks = carry
-            row, spacing, *factors = inputs
-            following, dual = step.step_forward(state, *factors, spacing=self.steps(spacing))
+            row, spacing, gains, load, variance, shock = inputs
+            factors = gains, load, variance, shock
+            following, dual = step.step_forward(state, *factors, self.steps(spacing))
             seen = visit(row, step.log_rate(state, entry), dual)
             sums = tuple(a + b for a, b in zip(sums, seen.sums, strict=True))
             peaks = tuple(larger(a, b) for a, b in zip(peaks, seen.peaks, strict=True))

@@ -23,7 +23,8 @@ from htf_jax._solvers.problem import Candidate, Problem
 BLOCK = 8  # steps between certificates, each of which costs about two steps
 RELAXATION = 1.3  # over-relaxation; the usual 1.6 overshoots while S is moving
 FIRST_FLOOR = 3e-4  # under τ − |v|, as a share of τ
-JUMP_FLOOR = 10.0  # the floor under τ|z| is this multiple of it: about what one knot costs
+JUMP_FLOOR = 0.4  # the floor under τ|z| is this multiple, times the lesser of τ and the mean count
+SMALL_COUNT = 0.04  # of the mean count: the first τ²·S, and the scale of the box's pressure
 FLOOR_RANGE = (1e-7, 1e-2)  # lower floors make S oscillate, and higher ones are plain ADMM
 FLOOR_FALL = 0.5  # the factor on the floor after a block that lowered the residual
 FLOOR_RISE = 15.0  # and after one that did not
@@ -58,6 +59,15 @@ class State(NamedTuple):
     steps: Array
 
 
+class Steering(NamedTuple):
+    """What holds throughout a block, lane by lane."""
+
+    floor: Lanes
+    unit: Lanes  # the mean count, so that scaling counts and τ together changes nothing
+    most: Lanes  # the largest factor on S in a step
+    harmless: Lanes  # the θ up to which the anchor may rise freely
+
+
 class Row(NamedTuple):
     """What the sweeps read at a bin."""
 
@@ -84,17 +94,23 @@ def _towards(value: Array, top: Array, bottom: Array, most: Lanes) -> Array:
     return value * (value * bottom + most * top) / (most * value * bottom + top)
 
 
-def _threshold(split: Split, dual: Array, tau: Array, floor: Lanes, most: Lanes) -> Split:
+def _threshold(split: Split, dual: Array, tau: Array, steering: Steering) -> Split:
     """The steps for z, v and S."""
-    z, v, variance = split
+    (z, v, variance), (floor, unit, most, _) = split, steering
     trial = v + RELAXATION * (dual - v) + z / variance
     v = larger(smaller(trial, tau), -tau)
     z = variance * (trial - v)
     slack = tau * (1 + floor) - lax.abs(v)
-    return Split(z, v, _towards(variance, lax.abs(z) * tau + JUMP_FLOOR * floor, tau * slack, most))
+    return Split(
+        z,
+        v,
+        _towards(
+            variance, lax.abs(z) * tau + JUMP_FLOOR * smaller(unit, tau) * floor, tau * slack, most
+        ),
+    )
 
 
-def _project(split: Split, theta: Array, row: Row, floor: Lanes, most: Lanes) -> Split:
+def _project(split: Split, theta: Array, row: Row, steering: Steering) -> Split:
     """The same for the box, where 1/ρ follows the distance to it over the pressure on it."""
     assert row.limits is not None
     (copy, pressure, variance), (low, high) = split, row.limits
@@ -102,29 +118,42 @@ def _project(split: Split, theta: Array, row: Row, floor: Lanes, most: Lanes) ->
     copy = larger(smaller(trial, high), low)
     pressure, room = (trial - copy) / variance, smaller(copy - low, high - copy)
     room = smaller(room, jnp.ones_like(room))  # a distant limit would switch the split off for good
-    return Split(copy, pressure, _towards(variance, room + floor, lax.abs(pressure) + floor, most))
+    floor, unit, most, _ = steering
+    variance = _towards(
+        variance, room + floor, lax.abs(pressure) + SMALL_COUNT * unit * floor, most
+    )
+    return Split(copy, pressure, variance)
 
 
-def _visit(floor: Lanes, most: Lanes, free: Lanes, row: Row, theta: Array, dual: Array) -> Visit:
+def _visit(steering: Steering, row: Row, theta: Array, dual: Array) -> Visit:
     """The next iterate, and the candidate that the θ step has produced."""
     anchor, jumps, box = row.point
     rate, pressure = row.fitted + row.curvature * (theta - anchor), None
     change = jumps.value + jumps.variance * (dual - jumps.dual)
     if box is not None:
         pressure = box.dual + (theta - box.value) / box.variance
-        box = _project(box, theta, row, floor, most)
-    anchor = smaller(theta, larger(anchor, free) + LONGEST_RISE)
-    point = Point(anchor, _threshold(jumps, dual, row.tau, floor, most), box)
+        box = _project(box, theta, row, steering)
+    anchor = smaller(theta, larger(anchor, steering.harmless) + LONGEST_RISE)
+    point = Point(anchor, _threshold(jumps, dual, row.tau, steering), box)
     return Visit((point, Candidate(theta, change, None, rate, dual, pressure)))
+
+
+def _unit(problem: Problem) -> Lanes:
+    """The mean count, or its counterpart under the Gaussian loss, the mean weight."""
+    if problem.loss == "poisson":
+        return problem.mean_count()
+    return problem.curvature(problem.counts).mean(0)
 
 
 def start(problem: Problem) -> State:
     """Starts with no knots, or with those of the warm start."""
-    theta = problem.rough_guess()
+    theta, unit = problem.rough_guess(), SMALL_COUNT * _unit(problem)
     zero, one = jnp.zeros_like(theta), jnp.ones_like(problem.tolerance)
     jumps = zero if problem.init is None else differences(problem.linear.grid, theta)
-    box = None if problem.box is None else Split(jnp.clip(theta, *problem.box), zero, zero + 1)
-    point = Point(theta, Split(jumps, zero, 1 / problem.tau**2), box)
+    box = (
+        None if problem.box is None else Split(jnp.clip(theta, *problem.box), zero, zero + 1 / unit)
+    )
+    point = Point(theta, Split(jumps, zero, unit / problem.tau**2), box)
     return State(point, FIRST_FLOOR * one, jnp.inf * one, jnp.int32(0))
 
 
@@ -132,8 +161,8 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
     """A block of steps under one floor."""
     linear, steps = problem.linear, block_length(budget, BLOCK)
     most = 1 + AGILITY / (1 + (state.steps / SETTLING) ** 2) + jnp.zeros_like(state.floor)
-    free = problem.level() - (HARMLESS_DEPTH if problem.loss == "poisson" else -jnp.inf)
-    visit = partial(_visit, state.floor, most, free)
+    harmless = problem.level() - (HARMLESS_DEPTH if problem.loss == "poisson" else -jnp.inf)
+    visit = partial(_visit, Steering(state.floor, _unit(problem), most, harmless))
 
     def step(_: Array, carry: tuple[Point, Candidate]) -> tuple[Point, Candidate]:
         point = carry[0]

@@ -6,6 +6,9 @@ For any v with |v| ≤ τ, put w = x − Δᵀv. If w ≥ 0, weak duality bounds
 
 A v that oversteps τ is scaled by c < 1, which turns w into c·w + (1 − c)·x and keeps it
 non-negative. With c = 0 the bound holds with no help from the method.
+
+Methods supply w and Δθ themselves, since forming them from v and θ loses digits. Both are checked,
+and whatever rounding cannot explain is added to the bound.
 """
 
 import jax.numpy as jnp

@@ -219,8 +219,8 @@ def advance(problem: Problem, point: Point, budget: Array) -> tuple[Point, Candi
     real = has_difference(grid, len(point.theta))
     excess = jnp.where(real, _jumps(problem, point), 0.0) - differences(grid, point.theta)
     residual = problem.counts - _rate(problem, point) - spread(grid, _dual(point))
-    if problem.box is not None:
-        residual -= _pressure(point)
+    if (pressure := _pressure(point)) is not None:
+        residual -= pressure
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         point, step, length, _, left, steps, stopped, _ = carry

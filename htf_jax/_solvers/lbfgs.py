@@ -57,7 +57,7 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
         (theta, jumps), u, memory, *_ = carry
         fitted = problem.fitted(theta)
         newton, dual = solve(problem.counts - fitted, -jumps)
-        gradient = roots * jnp.stack([-newton, jumps / variance - dual])
+        gradient: Any = roots * jnp.stack([-newton, jumps / variance - dual])
         ascent, memory = jax.vmap(optimiser.update, (-1, 0, -1), (-1, 0))(gradient, memory, u)
         force, shock = -roots * ascent
         move, dual_move = solve(force, shock)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from htf_jax._operators.grid import Lanes, Table
 from htf_jax._operators.logarithm import fast_log
@@ -116,7 +116,7 @@ class Candidate(NamedTuple):
 
     theta: Table
     jumps: Table  # Δθ as the method knows it, free of the cancellation in differencing θ
-    knots: Bool[Array, "bins lanes"]
+    knots: Any  # a mask over the jumps
     rate: Table
     dual: Table
     pressure: Table | None = None  # the box's multiplier: positive at its upper limit

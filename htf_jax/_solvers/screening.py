@@ -61,7 +61,7 @@ def screen(tile: Inputs, settings: Settings, unpenalised: Array) -> Array:
     else:
         rank = jnp.cumsum(tile.exposure > 0, 0, dtype=counts.dtype)
     status, undetermined = _bad_input(tile, settings), rank[-1] <= k
-    faults = [(status != Status.CONVERGED, status)]
+    faults: list[tuple[Array, Array | Status]] = [(status != Status.CONVERGED, status)]
     if settings.loss == "poisson":
         recedes, occupied = _lacks_minimiser(counts > 0, rank, k)
         undetermined |= recedes if tile.low is None else recedes & (tile.low == -jnp.inf).all(0)

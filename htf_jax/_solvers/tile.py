@@ -119,5 +119,6 @@ def solve_tile(tile: Inputs, settings: Settings, platform: str) -> Outputs:
     found = _run(problem, settings, steps, platform)
     found = choose(unpenalised, _unpenalised(problem), found)
     status = jnp.where(valid, found.status, status)
-    failed = Outputs(jnp.nan, 0.0, jnp.nan, jnp.inf, found.iterations, status)
+    nan, zero, infinite = map(jnp.asarray, (jnp.nan, 0.0, jnp.inf))
+    failed = Outputs(nan, zero, nan, infinite, found.iterations, status)
     return choose(status <= Status.STEP_LIMIT, found, failed)

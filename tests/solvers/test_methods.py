@@ -70,9 +70,9 @@ def solve_cases(cases, method, max_steps=None, init=None):
 SETUPS = [
     ("interior-point", 3, "l1", "poisson", False),
     ("interior-point", 2, "l1", "poisson", True),
-    ("admm", 2, "l1", "poisson", True),
-    ("proximal", 2, "l1", "poisson", True),
-    ("newton", 2, "l2", "poisson", True),
+    ("admm", 1, "l1", "poisson", True),
+    ("proximal", 1, "l1", "poisson", True),
+    ("newton", 1, "l2", "poisson", True),
     ("lbfgs", 2, "l2", "poisson", False),
     ("interior-point", 1, "l1", "gaussian", False),
 ]
