@@ -50,7 +50,9 @@ def default(jobs: peers.Jobs) -> list[np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=12)
-    parser.add_argument("--seed", type=int, default=2027, help="the default was tuned on seeds 1 and 2")
+    parser.add_argument(
+        "--seed", type=int, default=2027, help="the default was tuned on seeds 1 and 2"
+    )
     options = parser.parse_args()
     rivals = peers.available()
     warnings.filterwarnings("ignore", "Mean of empty slice")
@@ -62,10 +64,22 @@ def main() -> None:
         scores = np.array(list(found.values()))  # density, method, size, replicate, measure
         means = np.nanmean(scores, 3)
         share = means[:, :1] / means[:, 1:]
-        rows = [[m, *(geometric_mean(share[:, p, :, i]) for p in range(len(rivals)))] for i, m in enumerate(MEASURES)]
-        rows += [[f"total variation, n = {n:,}", *map(geometric_mean, share[:, :, i, 0].T)] for i, n in enumerate(SIZES)]
-        rows.append(["samples on which the peer failed", *np.isnan(scores[:, 1:, ..., 0]).sum((0, 2, 3))])
-        table(f"The default's error as a share of each peer's: {len(densities)} {title} densities", ["", *rivals], rows)
+        rows = [
+            [m, *(geometric_mean(share[:, p, :, i]) for p in range(len(rivals)))]
+            for i, m in enumerate(MEASURES)
+        ]
+        rows += [
+            [f"total variation, n = {n:,}", *map(geometric_mean, share[:, :, i, 0].T)]
+            for i, n in enumerate(SIZES)
+        ]
+        rows.append(
+            ["samples on which the peer failed", *np.isnan(scores[:, 1:, ..., 0]).sum((0, 2, 3))]
+        )
+        table(
+            f"The default's error as a share of each peer's: {len(densities)} {title} densities",
+            ["", *rivals],
+            rows,
+        )
         rows = [[name, *map(geometric_mean, share[i, :, :, 0])] for i, name in enumerate(densities)]
         table("Total variation by density, as a share", ["", *rivals], rows)
 

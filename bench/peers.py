@@ -20,7 +20,10 @@ CELLS_PER_BANDWIDTH = 20  # binning this finely changes a kernel estimate by und
 def r_has(package: str) -> bool:
     """Whether R and this package of it are installed."""
     command = ["Rscript", "-e", f"library({package})"]
-    return bool(shutil.which("Rscript")) and not subprocess.run(command, capture_output=True).returncode
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
 
 
 def in_r(method: str, jobs: Jobs) -> list[np.ndarray]:
@@ -33,7 +36,9 @@ def in_r(method: str, jobs: Jobs) -> list[np.ndarray]:
         return np.split(np.fromfile(found), np.cumsum([len(x) for _, x in jobs])[:-1])
 
 
-def kernel_estimate(y: np.ndarray, x: np.ndarray, bandwidth: float, cdf: bool = False) -> np.ndarray:
+def kernel_estimate(
+    y: np.ndarray, x: np.ndarray, bandwidth: float, cdf: bool = False
+) -> np.ndarray:
     """The Gaussian kernel estimate, with no grid to limit it on heavy tails."""
     if not bandwidth > 0:
         return np.full(len(x), np.nan)
@@ -53,7 +58,9 @@ def _with_bandwidths(jobs: Jobs, bandwidths: Sequence[float], cdf: bool) -> list
 
 
 def scipy_kde(jobs: Jobs, cdf: bool = False) -> list[np.ndarray]:
-    return _with_bandwidths(jobs, [stats.gaussian_kde(y).covariance.item() ** 0.5 for y, _ in jobs], cdf)
+    return _with_bandwidths(
+        jobs, [stats.gaussian_kde(y).covariance.item() ** 0.5 for y, _ in jobs], cdf
+    )
 
 
 def _isj(y: np.ndarray) -> float:
@@ -80,7 +87,10 @@ def logspline(jobs: Jobs, cdf: bool = False) -> list[np.ndarray]:
 def available() -> dict[str, Peer]:
     """The peers that can run here. Prints the names of those that cannot."""
     peers: dict[str, Peer] = {"SciPy": scipy_kde, "KDEpy ISJ": kdepy_isj}
-    for name, peer, package in (("Sheather-Jones", sheather_jones, "stats"), ("logspline", logspline, "logspline")):
+    for name, peer, package in (
+        ("Sheather-Jones", sheather_jones, "stats"),
+        ("logspline", logspline, "logspline"),
+    ):
         if r_has(package):
             peers[name] = peer
         else:

@@ -4,6 +4,7 @@ from htf_jax._bootstrap.bands import Band, Interval
 from htf_jax._bootstrap.bootstrap import bootstrap
 from htf_jax._bootstrap.replicates import Replicates
 from htf_jax._density.density import Density, load
+from htf_jax._estimation.censored import fit_censored
 from htf_jax._estimation.fit import fit, fit_counts
 from htf_jax._estimation.histogram import Histogram
 from htf_jax._estimation.path import Path, solve_path
@@ -29,6 +30,7 @@ __all__ = [
     "difference",
     "difference_transpose",
     "fit",
+    "fit_censored",
     "fit_counts",
     "load",
     "poisson_loss",

@@ -33,7 +33,9 @@ class DensityDistribution(Distribution):
 
     def __init__(self, density: Density, *, validate_args: bool | None = None) -> None:
         if density._labels.time is not None:
-            raise TypeError("NumPyro has no dates. Fit numbers, such as days since a chosen origin.")
+            raise TypeError(
+                "NumPyro has no dates. Fit numbers, such as days since a chosen origin."
+            )
         self.density = density
         super().__init__(batch_shape=density.batch_shape, validate_args=validate_args)
 

@@ -33,12 +33,18 @@ def _view(density: Density, logx: bool | None) -> tuple[float, float, bool]:
     frame, binned = density._record.frame, density._record.binned
     edges = frame.origin + frame.scale * binned.edges[: binned.bins + 1]
     mass = np.where(binned.exact, 0, binned.counts)[: binned.bins] + 1e-12
-    far, near = (np.interp([q, 1 - q], np.r_[0, np.cumsum(mass)] / mass.sum(), edges) for q in (0.02, 0.1))
+    far, near = (
+        np.interp([q, 1 - q], np.r_[0, np.cumsum(mass)] / mass.sum(), edges) for q in (0.02, 0.1)
+    )
     low, high = edges[[0, -1]]
     heavy = high - low > HEAVY * (near[1] - near[0])
     if logx is None:
-        wide = near[0] > 0 and (far[1] > HEAVY * near[0]) and (heavy or near[1] > HEAVY**2 * near[0])
-        logx = bool(wide and low >= 0 and density._labels.time is None and not binned.exact[0] & (low <= 0))
+        wide = (
+            near[0] > 0 and (far[1] > HEAVY * near[0]) and (heavy or near[1] > HEAVY**2 * near[0])
+        )
+        logx = bool(
+            wide and low >= 0 and density._labels.time is None and not binned.exact[0] & (low <= 0)
+        )
     if logx:
         if high <= 0:
             raise ValueError("logx=True needs a density with mass above zero.")
@@ -48,26 +54,44 @@ def _view(density: Density, logx: bool | None) -> tuple[float, float, bool]:
     if heavy:
         atoms = edges[np.flatnonzero(binned.exact)[:, None] + [0, 1]].ravel()
         spread = (near[1] - near[0]) / 2
-        low, high = np.clip([min([far[0] - spread, *atoms]), max([far[1] + spread, *atoms])], low, high)
+        low, high = np.clip(
+            [min([far[0] - spread, *atoms]), max([far[1] + spread, *atoms])], low, high
+        )
     return low - TAIL_SHOWN * (high - low), high + TAIL_SHOWN * (high - low), False
 
 
 def _bars(density: Density, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The histogram without its atoms, in standard units."""
     binned = density._record.binned
-    group = max(1, round(binned.bins / (BARS * binned.counts.sum() ** 0.4 * binned.dispersion**0.4)))
+    group = max(
+        1, round(binned.bins / (BARS * binned.counts.sum() ** 0.4 * binned.dispersion**0.4))
+    )
     cuts = np.unique(np.linspace(0, binned.bins, binned.bins // group + 1).round().astype(int))
     mass = np.add.reduceat(np.where(atoms, 0, binned.counts), cuts[:-1]) / binned.counts.sum()
     return mass / np.diff(binned.edges[cuts]), binned.edges[cuts]
 
 
 def _draw(
-    density: Density, ax: Any, histogram: bool, band: Band | None, logx: bool | None, logy: bool | None, style: dict[str, Any]
+    density: Density,
+    ax: Any,
+    histogram: bool,
+    band: Band | None,
+    logx: bool | None,
+    logy: bool | None,
+    style: dict[str, Any],
 ) -> None:
-    record = jax.tree.map(lambda x: np.asarray(x, np.float64 if x.dtype.kind == "f" else None), density._record)
+    record = jax.tree.map(
+        lambda x: np.asarray(x, np.float64 if x.dtype.kind == "f" else None), density._record
+    )
     density, frame, binned = Density(record, density._labels), record.frame, record.binned
     if not density.converged:
-        ax.text(0.5, 0.5, Status(int(density.status)).name.lower().replace("_", " "), ha="center", transform=ax.transAxes)
+        ax.text(
+            0.5,
+            0.5,
+            Status(int(density.status)).name.lower().replace("_", " "),
+            ha="center",
+            transform=ax.transAxes,
+        )
         return
 
     def shown(ticks: Any) -> Any:
@@ -77,7 +101,10 @@ def _draw(
     logy, fresh = logx if logy is None else logy, not ax.has_data()
     edges = frame.origin + frame.scale * binned.edges[: binned.bins + 1]
     places = (np.arange(binned.bins * POINTS_PER_BIN) + 0.5) / POINTS_PER_BIN
-    x = np.r_[np.interp(places, np.arange(len(edges)), edges), (np.geomspace if logx else np.linspace)(low, high, 400)]
+    x = np.r_[
+        np.interp(places, np.arange(len(edges)), edges),
+        (np.geomspace if logx else np.linspace)(low, high, 400),
+    ]
     first, last = frame.origin + frame.scale * frame.support
     x = np.unique(np.clip(x, max(low, first), min(high, last)))
     y = density.pdf(shown(x))
@@ -89,14 +116,25 @@ def _draw(
     if histogram:
         heights, cuts = _bars(density, atoms)
         heights, cuts = heights / frame.scale, shown(frame.origin + frame.scale * cuts)
-        ax.fill_between(cuts, np.r_[heights, heights[-1]], step="post", color="0.85", linewidth=0, zorder=0)
+        ax.fill_between(
+            cuts, np.r_[heights, heights[-1]], step="post", color="0.85", linewidth=0, zorder=0
+        )
         top = max(top, heights.max())
     if band is not None:
         ax.fill_between(*map(np.asarray, band), color=line.get_color(), alpha=0.25, linewidth=0)
         top = max(top, np.nanmax(band.upper))
     for i in np.flatnonzero(atoms):
         label = f" {np.exp(record.curve.log_mass[i + 1]):.0%}"
-        ax.text(shown(edges[i + 1]), 0.97, label, transform=ax.get_xaxis_transform(), va="top", color=line.get_color(), fontsize="small", ha="right" if edges[i] > (low + 9 * high) / 10 else "left")
+        ax.text(
+            shown(edges[i + 1]),
+            0.97,
+            label,
+            transform=ax.get_xaxis_transform(),
+            va="top",
+            color=line.get_color(),
+            fontsize="small",
+            ha="right" if edges[i] > (low + 9 * high) / 10 else "left",
+        )
 
     ax.set(**({"xscale": "log"} if logx else {}), **({"yscale": "log"} if logy else {}))
     if fresh:
@@ -142,15 +180,27 @@ def plot_density(
         columns = math.ceil(size**0.5)
         rows = math.ceil(size / columns)
         figure = plt.figure(figsize=(2.8 * columns, 2.0 * rows), layout="constrained")
-        ax = np.array([figure.add_subplot(rows, columns, i + 1) for i in range(size)]).reshape(batch)
+        ax = np.array([figure.add_subplot(rows, columns, i + 1) for i in range(size)]).reshape(
+            batch
+        )
     shared = np.ndim(ax) == 0
     panels = [ax] * size if shared else np.ravel(ax)
     if len(panels) < size:
         raise ValueError(f"ax has {len(panels)} axes for {size} densities.")
     for panel, index in zip(panels, np.ndindex(batch), strict=False):
         name = density.names[index[-1]] if density.names else ", ".join(map(str, index))
-        own = None if band is None else Band(*(x[(..., *index)] for x in np.broadcast_arrays(*band)))
-        _draw(density._at(index), panel, histogram and not shared, own, logx, logy, {"label": name} | style)
+        own = (
+            None if band is None else Band(*(x[(..., *index)] for x in np.broadcast_arrays(*band)))
+        )
+        _draw(
+            density._at(index),
+            panel,
+            histogram and not shared,
+            own,
+            logx,
+            logy,
+            {"label": name} | style,
+        )
         if shared:
             panel.autoscale()
             panel.legend()

@@ -1,26 +1,25 @@
 """The default bins: fine where the data are dense, and aware of lattices, atoms and heaps."""
 
-import os
 from typing import Any
 
 import numpy as np
 
-from htf_jax._binning.binned import Binned, open_ends, paper_bins, slots_for, unit_widths
+from htf_jax._binning.binned import Binned, open_ends, slots_for, unit_widths
 from htf_jax._binning.ordered import ROUNDING, Ordered
 from htf_jax._binning.scales import find_scales
 from htf_jax._binning.ties import MOST_ATOMS, Ties, dispersion, find_ties, unheaping
 
-E = lambda n, d: float(os.environ.get(n, d))
+BIN_RULE = (35.0, 0.28)  # at least 35·n^0.28 slots: more gained under 1% in accuracy
 ATOM_WIDTH = 1 / 16  # of the bin that an atom would otherwise share
 # Bins run out to a bound within this share of the range, plus a few gaps; tails reach the others.
 NEAR_BOUND = (0.25, 8.0)
-PRIOR_COUNT = E("PC", 0.5)  # spread over all bins, so that a gap in the sample is not taken for a void
+PRIOR_COUNT = 0.5  # spread over all bins, so that a gap in the sample is not taken for a void
 FEWEST_SMOOTHED = 4  # fewer bins than this keep their counts
 
 
 def adaptive_slots(xp: Any, size: Any) -> Any:
     """The slots for a sample of this size."""
-    return slots_for(xp, E("BF", 1) * paper_bins(xp, size))
+    return slots_for(xp, BIN_RULE[0] * (1.0 * size) ** BIN_RULE[1])
 
 
 def _snap(sample: Ordered, edges: Any, step: Any) -> Any:
@@ -103,7 +102,9 @@ def adaptive_histogram(
     ends = xp.stack([start, stop])
     start, stop = xp.clip(xp.where(at_end.any(0) & (ends != support), outer, ends), *support)
     grid = xp.where(share == 0, start, xp.where(share == 1, stop, _snap(sample, grid, ties.step)))
-    grid = xp.where(((grid[:, None] > low) & (grid[:, None] < high)).any(1) & (share < 1), start, grid)
+    grid = xp.where(
+        ((grid[:, None] > low) & (grid[:, None] < high)).any(1) & (share < 1), start, grid
+    )
     edges = xp.concatenate([grid, low, high])
     edges, bins = distinct_edges(xp, xp.clip(xp.where(xp.isnan(edges), start, edges), start, stop))
 
@@ -114,7 +115,9 @@ def adaptive_histogram(
     counts = xp.maximum(xp.diff(below), 0.0)
     centres, index = (edges[1:] + edges[:-1])[:, None] / 2, xp.arange(slots)
     exact = ((centres > low) & (centres < high)).any(1) & (index < bins)
-    widths = unit_widths(xp, xp.diff(edges) if periodic else scales.widths(edges), bins)
+    widths = unit_widths(
+        xp, xp.diff(edges) if periodic else scales.widths(edges, ~exact & (index < bins)), bins
+    )
 
     # The extremes were picked for being extreme. They pay for the tails, and so do not lift the
     # curve's ends. One that recurs says that little lies beyond it.

@@ -33,7 +33,7 @@ def linear_counts(xp: Any, values: Any, weights: Any, edges: Any, bins: Any) -> 
 
 
 def _equal_edges(sample: Ordered, frame: Frame, bins: Any, slots: int) -> Any:
-    """NumPy's own arithmetic where the unit allows it, so that tied values fall as they do there."""
+    """NumPy's own arithmetic where the unit allows, so that tied values fall as they do there."""
     xp = sample.xp
     start, stop = xp.where(xp.isfinite(frame.support), frame.support, sample.ends)
     index, offset = xp.arange(slots + 1), frame.origin / frame.scale
@@ -122,5 +122,7 @@ def bin_row(xp: Any, row: Sample, binning: Binning) -> tuple[Binned, Frame, Any]
         row = row._replace(edges=row.edges.astype(np.float64))
     if row.weights is not None:
         row = row._replace(weights=row.weights.astype(np.float64))
-    binned, frame, status = _bin_counts(xp, row) if binning.rule == "counts" else _bin_sample(xp, row, binning)
+    binned, frame, status = (
+        _bin_counts(xp, row) if binning.rule == "counts" else _bin_sample(xp, row, binning)
+    )
     return binned, frame._replace(size=1.0 * frame.size), status

@@ -83,6 +83,7 @@ def read_numbers(value: Any, name: str) -> Numbers:
         value = jnp.asarray(value)
     if library(value) and hasattr(value, "dtype") and hasattr(value, "__len__"):
         value = _from_series(value)
+    array: Any
     if isinstance(value, jax.Array):
         array, missing = value, None
     else:
@@ -94,7 +95,9 @@ def read_numbers(value: Any, name: str) -> Numbers:
             raise ValueError(f"{name} has rows of unequal length. Pad them with NaN.") from error
         missing = np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
     if array.dtype == object:
-        array, missing = _from_objects(array, np.zeros(array.shape, bool) if missing is None else missing)
+        array, missing = _from_objects(
+            array, np.zeros(array.shape, bool) if missing is None else missing
+        )
     if array.dtype.kind in "mM":
         if array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in ("Y", "M", "generic"):
             array = array.astype("datetime64[D]")
@@ -102,7 +105,7 @@ def read_numbers(value: Any, name: str) -> Numbers:
         return Numbers(array.astype(np.int64), missing, str(array.dtype))
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(
-            f"{name} must hold real numbers or dates, not dtype {getattr(value, 'dtype', array.dtype)}. "
+            f"{name} must hold real numbers or dates, not dtype {array.dtype}. "
             "Convert text to numbers first, and take a real part of complex values."
         )
     return Numbers(array, missing)
@@ -160,7 +163,7 @@ def as_time(ticks: Any, offset: Any, time: str, span: bool = False) -> np.ndarra
     dtype = np.dtype(time)
     unit, multiple = np.datetime_data(dtype)
     finer = FINER_UNIT.get(unit, unit)
-    ratio = np.timedelta64(multiple, unit) // np.timedelta64(1, finer)
+    ratio = np.array(multiple, f"m8[{unit}]") // np.array(1, f"m8[{finer}]")
     usable = abs((ticks + offset) * ratio) < 2.0**63 - 2048
     whole = np.where(usable, offset, 0).astype(np.int64) * ratio
     whole += np.round(np.where(usable, ticks, 0) * ratio).astype(np.int64)

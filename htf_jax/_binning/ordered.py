@@ -172,5 +172,5 @@ def put_in_order(xp: Any, sample: Sample, strict: bool, wrap: bool) -> tuple[Ord
         cumulative = xp.where(good, cumulative, xp.arange(len(values) + 1.0))
     total = 1.0 * size if cumulative is None else cumulative[-1]
     middle = (values[size // 2] + values[(size - 1) // 2]) / 2
-    slack = ROUNDING * abs(middle + origin / scale)
+    slack = ROUNDING * abs(middle + origin / scale) + 1e-300
     return Ordered(xp, values, size, total, cumulative, slack), frame, status

@@ -52,7 +52,7 @@ def _reads_as_number(item: Any) -> bool:
 
 def _holds_numbers_as_text(column: Any) -> bool:
     items = (column.drop_nulls() if library(column) == "polars" else column.dropna()).head(200)
-    return len(items) > 0 and np.mean([_reads_as_number(item) for item in items]) > MOSTLY
+    return sum(map(_reads_as_number, items)) > MOSTLY * len(items)
 
 
 def _read_frame(frame: Any) -> Table:
@@ -73,7 +73,9 @@ def _read_frame(frame: Any) -> Table:
             kept.append((name, found))
     if not kept:
         kinds = ", ".join(f"{name!r} has dtype {column.dtype}" for name, column in columns[:10])
-        raise TypeError(f"The frame has no numeric column: {kinds}. Fit dates one column at a time.")
+        raise TypeError(
+            f"The frame has no numeric column: {kinds}. Fit dates one column at a time."
+        )
     if suspect:
         warnings.warn(
             f"Skipped columns that hold numbers stored as text: {', '.join(map(repr, suspect))}. "
@@ -110,7 +112,12 @@ def read_samples(samples: Any, axis: int | None, name: str = "samples") -> Table
             "axis=0 if each column is a variable, axis=-1 if each row is."
         )
     axis = check_size("axis", 0 if axis is None else axis, len(shape) - 1, least=-len(shape))
-    check_size("The batch size", math.prod(shape[: axis % len(shape)] + shape[axis:][1:]), MAX_BATCH, least=0)
+    check_size(
+        "The batch size",
+        math.prod(shape[: axis % len(shape)] + shape[axis:][1:]),
+        MAX_BATCH,
+        least=0,
+    )
     values, offset = centred(_observations_last(found, axis))
     return Table(values, offset, np.full(offset.shape, rounding_of(found.values.dtype)), found.time)
 
@@ -167,7 +174,9 @@ def bounded_sides(bounds: Any, periodic: bool) -> tuple[bool, ...]:
             return bound is not None
         return np.asarray(bound).dtype.kind != "f" or bool(np.isfinite(bound).all())
 
-    return tuple(periodic or finite(bound) for bound in ((None, None) if bounds is None else bounds))
+    return tuple(
+        periodic or finite(bound) for bound in ((None, None) if bounds is None else bounds)
+    )
 
 
 def read_edges(edges: Any, table: Table) -> Any:

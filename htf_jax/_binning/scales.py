@@ -13,11 +13,12 @@ from htf_jax._binning.ordered import LEVELS, PROBES, Ordered
 _FAR = LEVELS[0] * 0.5 ** np.arange(18, 0, -1)
 RUNGS = np.concatenate([_FAR, LEVELS, 1 - _FAR[::-1]])  # quantiles that reach into the tails
 SHIFTS = 32  # logarithms tried from each end
-WIDTHS = 2.0 ** np.arange(-4, 2.5, 0.5)  # arcsinh scales tried, in interquartile ranges
+# The arcsinh scales tried, in interquartile ranges. The last is as good as no warp.
+WIDTHS = 2.0 ** np.r_[-4:2.5:0.5, 12]
 LONG_GAPS = 8  # each of this many gaps may be as long as the rest of the sample, at most
 CELLS = 32  # equally full cells, whose widths show where bins are needed
-FOLLOWING = 0.6  # the share of the bins that is placed by the square root of the density
-MOST_UNEVEN = 1e3  # beyond this ratio of bin widths the plain scale is given up
+FOLLOWING = 0.75  # the share of the bins that is placed by the square root of the density
+MOST_UNEVEN = 1e5  # a scale on which bins differ more in width gives way to the other
 
 
 class Scales(NamedTuple):
@@ -43,15 +44,15 @@ class Scales(NamedTuple):
         place = FOLLOWING * xp.interp(even, cuts, need / need[-1]) + (1 - FOLLOWING) * even
         return self.centre + self.width * xp.sinh(xp.interp(share, place, self.warp(self.rungs)))
 
-    def widths(self, edges: Any) -> Any:
+    def widths(self, edges: Any, smoothed: Any) -> Any:
         """The widths of the bins on each scale."""
         xp = self.xp
         plain = xp.diff(xp.interp(edges, self.rungs, self.plain))
         warped = xp.diff(xp.interp(self.warp(edges), self.warp(self.rungs), self.warped))
-        real = xp.diff(edges) > 0
-        stretch = xp.where(real, plain / xp.maximum(warped, 1e-300), 1.0)
-        usable = stretch.max() < MOST_UNEVEN * stretch.min()
-        return xp.stack([xp.where(usable, plain, warped), warped])
+        widths = xp.stack([plain, warped])
+        evenness = xp.where(smoothed, widths, np.inf).min(1) / widths.max(1)
+        given_up = (evenness < 1 / MOST_UNEVEN) & (evenness < evenness[::-1])
+        return xp.where(given_up[:, None], widths[::-1], widths)
 
 
 def _best_warp(xp: Any, x: Any, weight: Any, start: Any, stop: Any) -> tuple[Any, Any]:

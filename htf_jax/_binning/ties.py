@@ -83,7 +83,9 @@ def _atoms(sample: Ordered, heaviest: Any, rival: Any, step: Any, spacing: Any) 
     distance = xp.concatenate([step[None], spacing * (1 - HEAP_PHASES)])[:, None]
     reach = xp.maximum(step, HEAP_WINDOW * spacing) * 0.499
     for side in (-1, 1):
-        rival = xp.maximum(rival, (sample.near(values + side * distance, reach) * (distance > reach)).max(0))
+        rival = xp.maximum(
+            rival, (sample.near(values + side * distance, reach) * (distance > reach)).max(0)
+        )
     least = xp.maximum(ATOM_LEAST[0], ATOM_LEAST[1] * sample.total)
     # One heavy weight is not an atom: the value itself must recur.
     is_atom = sample._replace(cumulative=None).near(values) >= ATOM_LEAST[0]

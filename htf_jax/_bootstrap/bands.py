@@ -29,7 +29,9 @@ def percentiles(xp: Any, values: Any, level: float) -> Interval:
     """The order statistics that enclose `level` of the distribution."""
     ordered, usable = xp.sort(values, axis=0), (~xp.isnan(values)).sum(0)
     outside = xp.floor((usable + 1) * (1 - level) / 2 + 1e-4).astype(np.int32)
-    return Interval(*(_order_statistic(xp, ordered, r, usable) for r in (outside - 1, usable - outside)))
+    return Interval(
+        *(_order_statistic(xp, ordered, r, usable) for r in (outside - 1, usable - outside))
+    )
 
 
 def studentised(xp: Any, values: Any) -> tuple[Any, Any, Any]:

@@ -42,7 +42,9 @@ def _as_record(parent: Record, refits: Refits, replicates: int) -> Record:
     counts, curve, choice, status = jax.tree.map(joined, refits)
     shared = parent._replace(curve=None, choice=None)  # type: ignore[arg-type]
     shared = jax.tree.map(lambda x: namespace(x).broadcast_to(x, (replicates, *x.shape)), shared)
-    return Record(shared.frame, shared.binned._replace(counts=counts), curve, choice, shared.pilot, status)
+    return Record(
+        shared.frame, shared.binned._replace(counts=counts), curve, choice, shared.pilot, status
+    )
 
 
 def _report(found: Replicates) -> None:
@@ -85,21 +87,31 @@ def bootstrap(
         True
     """
     if not isinstance(density, Density):
-        raise TypeError(f"bootstrap(key, density) needs a Density from fit, not {type(density).__name__}.")
+        raise TypeError(
+            f"bootstrap(key, density) needs a Density from fit, not {type(density).__name__}."
+        )
     replicates = check_size("replicates", replicates, MAX_REPLICATES, least=2)
     size = check_size("chunk_size", chunk_size, MAX_REPLICATES)
     size = min(size, max(replicates, 64))
     record, labels, batch = density._record, density._labels, density.batch_shape
     slots = record.binned.counts.shape[-1]
-    check_size("replicates times densities times bins", replicates * math.prod(batch) * slots, MAX_SLOTS, least=0)
+    check_size(
+        "replicates times densities times bins",
+        replicates * math.prod(batch) * slots,
+        MAX_SLOTS,
+        least=0,
+    )
     if labels.smoothing.rule == "censored":
-        raise ValueError("A censored fit has no counts to resample. Resample its observations instead.")
+        raise ValueError(
+            "A censored fit has no counts to resample. Resample its observations instead."
+        )
 
     record = jax.lax.stop_gradient(record) if is_traced(record) else record
     variable = np.arange(math.prod(batch), dtype=np.int32).reshape(batch)
     words = key_words(key)[(None,) * len(batch)]
     own = record.binned, record.frame.support, record.pilot, record.status, words, variable
-    chunk = Chunk(*jax.tree.map(lambda x: x[None], own), _numbered(replicates, size, len(batch), devices))
+    numbers = _numbered(replicates, size, len(batch), devices)
+    chunk = Chunk._make([*jax.tree.map(lambda x: x[None], own), numbers])
     refits = map_each(refit_chunk, labels.smoothing, chunk, len(batch) + 1, size * slots, progress)
     found = Replicates(density, Density(_as_record(record, refits, replicates), labels))
     _report(found)

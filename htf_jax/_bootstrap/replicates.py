@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from dataclasses import dataclass
 
 from htf_jax._arrays import check_choice, is_traced
 from htf_jax._batching.each import stays_on_device
@@ -23,7 +23,10 @@ BLOCK = 2**17  # replicates times points evaluated at once on the host: they sta
 # Transformations under which a replicate's deviation is near normal, and their inverses.
 STABILISERS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "pdf": (lambda xp, f: xp.sqrt(f), lambda xp, t: xp.maximum(t, 0.0) ** 2),
-    "cdf": (lambda xp, p: xp.arcsin(xp.sqrt(p)), lambda xp, t: xp.sin(xp.clip(t, 0.0, np.pi / 2)) ** 2),
+    "cdf": (
+        lambda xp, p: xp.arcsin(xp.sqrt(p)),
+        lambda xp, t: xp.sin(xp.clip(t, 0.0, np.pi / 2)) ** 2,
+    ),
 }
 
 
@@ -50,7 +53,11 @@ def _grid(xp: Any, density: Density) -> Any:
     left, right = (xp.take_along_axis(binned.edges, index + i, -1) for i in (0, 1))
     z = xp.moveaxis(xp.minimum(left + (right - left) * (place - index), right), -1, 0)
     x = frame.origin + frame.scale * z
-    return queries.in_user_units(x, frame.offset, density._labels.time) if xp is np else x + frame.offset
+    return (
+        queries.in_user_units(x, frame.offset, density._labels.time)
+        if xp is np
+        else x + frame.offset
+    )
 
 
 def _plain(density: Density, offset: bool) -> Density:
@@ -108,7 +115,9 @@ class Replicates:
         given = given if isinstance(given, jax.Array) else np.asarray(given)
         return Band(given, xp.minimum(lower, estimate), xp.maximum(upper, estimate))
 
-    def _limits(self, xp: Any, points: Any, level: float, simultaneous: bool, of: str) -> tuple[Any, Any]:
+    def _limits(
+        self, xp: Any, points: Any, level: float, simultaneous: bool, of: str
+    ) -> tuple[Any, Any]:
         estimate, refits = _plain(self.estimate, xp is jnp), _plain(self.densities, xp is jnp)
         forward, backward = STABILISERS[of]
         frame, edges = estimate._record.frame, estimate._record.binned.edges
@@ -122,7 +131,9 @@ class Replicates:
             mean, spread, distance = studentised(xp, forward(xp, values))
             # Beyond the bins a few replicates dominate, and would widen the band everywhere.
             counted = (points >= ends[0]) & (points <= ends[1])
-            return _Summary(*pointwise, mean, spread, xp.where(counted, distance, 0.0).max(1, initial=0.0)[None])
+            return _Summary(
+                *pointwise, mean, spread, xp.where(counted, distance, 0.0).max(1, initial=0.0)[None]
+            )
 
         def summary(points: Any) -> _Summary:
             if xp is jnp:
@@ -141,7 +152,10 @@ class Replicates:
             z = (points - frame.offset - frame.origin) / frame.scale
             reach = frame.scale * piece_width(xp, estimate._record.curve, z)
             inside = (points > ends[0]) & (points < ends[1])
-            found += [summary(xp.where(inside, xp.clip(points + side * reach, *ends), points)) for side in (-1, 1)]
+            found += [
+                summary(xp.where(inside, xp.clip(points + side * reach, *ends), points))
+                for side in (-1, 1)
+            ]
         lower = [xp.minimum(s.lower, backward(xp, s.mean - critical * s.spread)) for s in found]
         upper = [xp.maximum(s.upper, backward(xp, s.mean + critical * s.spread)) for s in found]
         return xp.stack(lower).min(0), xp.stack(upper).max(0)
@@ -156,6 +170,7 @@ class Replicates:
         """
         _check_level(level)
         good, batch = self.densities.converged, self.estimate.batch_shape
+        xp: Any
         if stays_on_device(self):
             xp, values = jnp, jax.vmap(statistic)(self.densities)
         else:

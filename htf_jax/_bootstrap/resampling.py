@@ -51,13 +51,15 @@ def _noise(key: Any, variable: Any, replicates: Any, size: int) -> tuple[Any, An
         own = jax.random.fold_in(jax.random.fold_in(from_words(key), variable), replicate)
         first, second = jax.random.split(own)
         shape = size, TRIES + 1
-        return jax.random.normal(first, shape, jnp.float32), jax.random.exponential(second, shape, jnp.float32)
+        return jax.random.normal(first, shape, jnp.float32), jax.random.exponential(
+            second, shape, jnp.float32
+        )
 
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), jax.vmap(one)(replicates))
 
 
 def gamma(xp: Any, shape: Any, normal: Any, exponential: Any) -> Any:
-    """Marsaglia and Tsang's sampler, in float64: JAX's own loses accuracy at large shapes in float32."""
+    """Marsaglia and Tsang's sampler. JAX's own would work in float32, too coarse at large counts."""
     small = shape < 1
     d = shape + small - 1 / 3
     result = None
@@ -82,7 +84,10 @@ def refit_chunk(xp: Any, chunk: Chunk, smoothing: Smoothing) -> Refits:
     normal, exponential = (xp.asarray(x).astype(np.float64) for x in noise)
 
     share = binned.widths[1] / binned.bins
-    prior = xp.minimum(E("BP", 0.03) * binned.bins, E("BQ", 0.15) * xp.sqrt(binned.counts.sum())) * share
+    prior = (
+        xp.minimum(E("BP", 0.03) * binned.bins, E("BQ", 0.15) * xp.sqrt(binned.counts.sum()))
+        * share
+    )
     counts = gamma(xp, binned.counts + prior, normal[..., 1:], exponential[..., 1:])
     tails = binned.tails * (exponential[:2, :, 0].T + 1e-6)
     tails /= 1 - binned.tails.sum() + tails.sum(-1, keepdims=True)
@@ -98,7 +103,9 @@ def refit_chunk(xp: Any, chunk: Chunk, smoothing: Smoothing) -> Refits:
     flat = xp.where(xp.arange(slots) < binned.bins, 0.0, NO_MASS)
     log_counts = padded(xp, smoother.fold(fits.log_counts, counts), slots, NO_MASS)
     log_counts = xp.where(status[:, None] == 0, log_counts, flat)
-    curve = build_curve(xp, log_counts, chunk.binned._replace(tails=tails), chunk.support, smoothing.periodic)
+    curve = build_curve(
+        xp, log_counts, chunk.binned._replace(tails=tails), chunk.support, smoothing.periodic
+    )
     knots = padded(xp, smoother.knots(members.degree, fits.jumps), slots, False)
     choice = Choice(members.degree, members.tau, knots, smoother.df(members, fits))
     return Refits(padded(xp, counts, slots, 0.0), curve, choice, status)

@@ -1,4 +1,4 @@
-"""The fitted curve: log-linear pieces that keep each bin's mass, and an exponential tail each side."""
+"""The fitted curve: log-linear pieces that keep each bin's mass, and two exponential tails."""
 
 from typing import Any, NamedTuple
 
@@ -59,7 +59,10 @@ def _tilts(xp: Any, height: Any, width: Any, binned: Binned, periodic: bool) -> 
         (slope, near), (outer, far) = slopes
         bend = xp.where(far, side * (outer - slope) / (steps[0] + steps[1]), 0.0)
         sides.append((slope, near, bend, steps[0], _lesser(xp, slope, outer)))
-    (left, has_left, left_bend, behind, left_only), (right, has_right, right_bend, ahead, right_only) = sides
+    (
+        (left, has_left, left_bend, behind, left_only),
+        (right, has_right, right_bend, ahead, right_only),
+    ) = sides
     bend = (right - left) / (behind + ahead)
     left += behind * _lesser(xp, bend, left_bend)
     right -= ahead * _lesser(xp, bend, right_bend)

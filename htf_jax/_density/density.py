@@ -93,7 +93,11 @@ class Density:
     def std(self) -> Any:
         """The standard deviation; for dates, a duration."""
         value, time = self._ask(queries.std), self._labels.time
-        return value if time is None or isinstance(value, jax.Array) else as_time(value, 0.0, time, True)
+        return (
+            value
+            if time is None or isinstance(value, jax.Array)
+            else as_time(value, 0.0, time, True)
+        )
 
     def entropy(self) -> Any:
         """The differential entropy, in nats."""
@@ -120,7 +124,9 @@ class Density:
     def integrate_box_1d(self, low: Any, high: Any) -> Any:
         """The probability between `low` and `high`."""
         below = self.cdf(low)
-        return namespace(below).where(below < 0.5, self.cdf(high) - below, self.sf(low) - self.sf(high))[()]
+        return namespace(below).where(
+            below < 0.5, self.cdf(high) - below, self.sf(low) - self.sf(high)
+        )[()]
 
     def resample(self, size: int | None = None, seed: Any = None) -> Any:
         """Draws of shape `(1, size)`, as SciPy's `gaussian_kde.resample` gives them.
@@ -271,7 +277,9 @@ class Density:
             found = leaf[(*index, *[slice(None)] * (leaf.ndim - len(batch)))]
             return found if isinstance(found, jax.Array) else np.asarray(found)
 
-        return Density(jax.tree.map(part, self._record), self._labels._replace(names=names, skipped=()))
+        return Density(
+            jax.tree.map(part, self._record), self._labels._replace(names=names, skipped=())
+        )
 
     def __repr__(self) -> str:
         return describe(self._record, self._labels)

@@ -23,7 +23,11 @@ def is_readable(tree: Any) -> bool:
     """Whether this process can look at the values in `tree`."""
     leaves = jax.tree.leaves(tree)
     arrays = all(isinstance(x, np.ndarray | np.generic | jax.Array) for x in leaves)
-    return arrays and not is_traced(tree) and all(getattr(x, "is_fully_addressable", True) for x in leaves)
+    return (
+        arrays
+        and not is_traced(tree)
+        and all(getattr(x, "is_fully_addressable", True) for x in leaves)
+    )
 
 
 def describe(record: Record, labels: Labels) -> str:
@@ -38,7 +42,11 @@ def describe(record: Record, labels: Labels) -> str:
     elif status:
         parts = [f"status={Status(int(status)).name}"]
     else:
-        parts = [f"n={float(record.frame.size):.10g}", f"bins={record.binned.bins}", f"k={choice.k}"]
+        parts = [
+            f"n={float(record.frame.size):.10g}",
+            f"bins={record.binned.bins}",
+            f"k={choice.k}",
+        ]
         parts += [f"tau={choice.tau:.3g}", f"knots={choice.knots.sum()}", f"df={choice.df:.1f}"]
     missing = np.asarray(record.frame.missing).sum(dtype=np.int64)
     parts += [f"missing={missing}"] if missing else []

@@ -108,7 +108,9 @@ def quantile(xp: Any, curve: Curve, q: Any) -> Any:
     depth = -xp.where(deep, far, xp.log1p(xp.where(deep, 0.0, head) * xp.expm1(-fall))) / fall
     depth = xp.where(flat, head - piece.fall * head * rest / 2, depth) * (piece.stop - piece.start)
     point = xp.where(piece.falling, piece.start + depth, piece.stop - depth)
-    return xp.where(point < piece.start, piece.start, xp.where(point > piece.stop, piece.stop, point))
+    return xp.where(
+        point < piece.start, piece.start, xp.where(point > piece.stop, piece.stop, point)
+    )
 
 
 def moments(xp: Any, curve: Curve) -> tuple[Any, Any, Any]:

@@ -22,7 +22,9 @@ Question = Callable[[Any, Curve, Frame, bool, Any], Any]
 def _standard(xp: Any, frame: Frame, x: Any) -> Any:
     """Standard units, kept finite."""
     furthest = np.finfo(frame.scale.dtype).max / 4
-    return xp.clip((xp.where(xp.isfinite(x), x, 0.0) - frame.origin) / frame.scale, -furthest, furthest)
+    return xp.clip(
+        (xp.where(xp.isfinite(x), x, 0.0) - frame.origin) / frame.scale, -furthest, furthest
+    )
 
 
 def _inside(xp: Any, frame: Frame, z: Any) -> tuple[Any, Any]:
@@ -84,9 +86,13 @@ def in_user_units(points: Any, offset: Any, time: str | None) -> Any:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _in_jax(question: Question, periodic: bool, curve: Curve, frame: Frame, good: Any, x: Any) -> Any:
+def _in_jax(
+    question: Question, periodic: bool, curve: Curve, frame: Frame, good: Any, x: Any
+) -> Any:
     x = x.astype(frame.scale.dtype) - (frame.offset if question in TAKE_POINTS else 0)
-    value = question(jnp, curve, frame, periodic, x) + (frame.offset if question in GIVE_POINTS else 0)
+    value = question(jnp, curve, frame, periodic, x) + (
+        frame.offset if question in GIVE_POINTS else 0
+    )
     return jnp.where(good, value, np.nan)
 
 
@@ -105,7 +111,11 @@ def ask(question: Question, record: Record, labels: Labels, x: Any = 0.0) -> Any
     curve, frame, periodic = record.curve, record.frame, labels.smoothing.periodic
     time = labels.time if question in TAKE_POINTS else None
     if stays_on_device((curve, frame, x)):
-        x = jnp.asarray(x) if is_traced(x) or isinstance(x, jax.Array) else read_points(x, "x", time, 0.0)
+        x = (
+            jnp.asarray(x)
+            if is_traced(x) or isinstance(x, jax.Array)
+            else read_points(x, "x", time, 0.0)
+        )
         _check_shapes(x, record.status.shape)
         if isinstance(frame.origin, np.ndarray | np.generic):
             # What float32 would round off the origin goes into the part that is subtracted last.
@@ -123,7 +133,9 @@ def ask(question: Question, record: Record, labels: Labels, x: Any = 0.0) -> Any
             with np.errstate(over="ignore"):
                 points = np.where(points == end.astype(np.float32), end, points)
     with np.errstate(all="ignore"):
-        value = np.where(np.asarray(record.status) == 0, question(np, curve, frame, periodic, points), np.nan)
+        value = np.where(
+            np.asarray(record.status) == 0, question(np, curve, frame, periodic, points), np.nan
+        )
     if question in GIVE_POINTS:
         value = in_user_units(value, frame.offset, labels.time)
     return jnp.asarray(value) if isinstance(x, jax.Array) and value.dtype.kind == "f" else value[()]

@@ -1,9 +1,9 @@
 """The default: average many fits by their evidence, relax the penalty where they bend, repeat.
 
-A family is a degree and a scale, and holds a ladder of values of τ.
+A family is a degree and a scale, and holds a ladder of values of τ. The constants were tuned on
+the densities of the accuracy benchmark; halving or doubling one moves its score by about 1%.
 """
 
-import os
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,24 @@ import numpy as np
 from htf_jax._density.record import Members
 from htf_jax._estimation.members import Fits, Smoothed, Smoother, softmin
 
-E = lambda n, d: float(os.environ.get(n, d))
 # (degree, scale): how many members. Together they fill one tile of the solver.
 FAMILIES = {(0, 0): 4, (1, 0): 7, (2, 0): 7, (1, 1): 7, (2, 1): 7}
 MEMBERS = sum(FAMILIES.values())
-# Noise alone makes no knot once τ is about this multiple of √n·spanᵏ.
-QUIET = np.array([E("Q0", 1.2), E("Q1", 0.15), E("Q2", 0.015), 1e-3])
-DEBUG: dict = {}
+# By degree: noise alone makes no knot once τ is about this multiple of √n·spanᵏ.
+QUIET = np.array([1.2, 0.15, 0.015, 1e-3])
+FINEST = 0.17  # times n^(−1/4): the share of the span that the lowest rung resolves
+STEP_DF = 1.25  # of a step, whose place is chosen more freely than a corner's
+FAINT_KNOT = 0.02  # a knot that costs less penalty than this counts in part
+# In log likelihood, 1.5 + 40/n for having chosen the warp: it can flatter a few points greatly.
+WARP_COST = (1.5, 40.0)
+PILOT_TEMPERATURE = 2.0  # the pilot's weights are exp(−AIC/this)
+REACH = 0.025  # the share of the bins, each way, over which the pilot's bends are averaged
+LEAST_BEND = 0.2  # of the mean bend: it limits the penalty where the pilot is straight
+# The second ladder runs from ABOVE^(1 + k/2) times the pilot's τ down to BELOW times it.
+ABOVE, BELOW = 8.0, 0.4
+# The final score is loss + 1.6·df + 5·log df. The first knots cost most, so that simple shapes
+# stay simple while rich ones keep their detail.
+DF_COST, LOG_DF_COST, TEMPERATURE = 1.6, 5.0, 1.8
 
 
 def families(k: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -27,33 +38,39 @@ def families(k: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return degree, scale, np.repeat(np.arange(len(sizes)), list(sizes.values()))
 
 
-def _df(smoother: Smoother, members: Members, fits: Fits, weights: Any) -> Any:
-    """Counts a faint knot in part, so that the estimate is continuous in the counts."""
-    paid = members.tau[:, None] * weights * abs(fits.jumps[:, : weights.shape[-1]])
-    knots = smoother.xp.minimum(paid / E("FK", 0.02), 1.0).sum(-1)
-    return members.degree + 1 + knots / smoother.turns
+def noise_ladder(xp: Any, k: Any, total: Any, bins: Any, rung: Any) -> Any:
+    """From the τ at which noise makes no knot (rung 0) to one that resolves detail (rung 1)."""
+    finest = xp.maximum(FINEST * xp.maximum(total, 1.0) ** -0.25, FINEST / bins)
+    return QUIET[k] * xp.sqrt(total) * (1.0 * bins) ** k * finest ** (rung * (k + 0.5))
 
 
-def _relaxation(smoother: Smoother, bends: Any, positions: Any, degree: Any) -> Any:
-    """Penalty weights that fall where the pilot's differences, `bends`, are large."""
-    xp, span = smoother.xp, smoother.binned.bins
-    size, rows = bends.shape[-1], []
-    for bend, at, k in zip(bends, positions, degree, strict=True):
-        # A difference stands at the middle of the bins that it spans.
-        at = xp.concatenate([at, at[-1] + np.arange(1, k + 2)])
-        at = (at[:size] + at[k + 1 :]) / 2
-        real = xp.arange(size) < smoother.length - k - 1
-        room = xp.gradient(at) * real
-        reach = E("RE", 0.02) * span * (room / xp.maximum(room.sum() / real.sum(), 1e-9)) ** E("RP", 0)
-        tables = xp.stack([bend, room])
-        for _ in range(2):
-            total = xp.cumsum(tables, -1) - tables / 2
-            tables = xp.stack([xp.interp(at + reach, at, t) - xp.interp(at - reach, at, t) for t in total]) * real
-            tables = tables / xp.maximum(tables[1], 1e-300) * room
-        local = xp.maximum(tables[0], 0) / xp.maximum(room, 1e-300)
-        mean = (bend.sum() + 1e-9 / span**k) / xp.maximum(room.sum(), 1e-9)
-        rows.append((1 + E("FL", 0.2)) / (local / mean + E("FL", 0.2)) ** E("PO", 1))
-    return xp.stack(rows)
+def _solve(smoother: Smoother, members: Members, weights: Any) -> tuple[Fits, Any]:
+    """The fits, and degrees of freedom that are continuous in the counts."""
+    xp, fits = smoother.xp, smoother.solve(members, weights=weights)
+    # However small τ is, a knot that stands out from one bin's noise counts in full.
+    price = xp.maximum(members.tau[:, None] * weights, xp.sqrt(smoother.counts.sum() / smoother.length))
+    knots = xp.minimum(price * abs(fits.jumps[:, : weights.shape[-1]]) / FAINT_KNOT, 1.0).sum(-1)
+    return fits, members.degree + 1 + xp.where(members.degree == 0, STEP_DF, 1.0) * knots / smoother.turns
+
+
+def _relaxation(smoother: Smoother, bends: Any, positions: Any, degree: np.ndarray) -> Any:
+    """Each family's penalty weights, which fall where its pilot bends more than on average."""
+    xp, size, order = smoother.xp, bends.shape[-1], degree[:, None] + 1
+    index = np.arange(size)
+    ahead = xp.take_along_axis(positions, np.minimum(index + order, size - 1), -1)
+    room = xp.where(index < smoother.length - order, (ahead - positions) / order, 0.0)
+    tables, reach = xp.stack([bends, room]), xp.ceil(REACH * smoother.binned.bins).astype(np.int64)
+    for _ in range(2):  # two boxes make a triangle
+        total = xp.cumsum(xp.pad(tables, ((0, 0), (0, 0), (1, 0))), -1)
+        window = (
+            total[..., xp.minimum(index + reach + 1, size)]
+            - total[..., xp.maximum(index - reach, 0)]
+        )
+        tables = xp.maximum(window, 0.0) * (room > 0)
+    local = tables[0] / xp.maximum(tables[1], 1e-30)
+    mean = bends.sum(-1, keepdims=True) + 1e-6 / (1.0 * smoother.binned.bins) ** (order - 1)
+    mean /= xp.maximum(room.sum(-1, keepdims=True), 1e-30)
+    return (1 + LEAST_BEND) / (local / mean + LEAST_BEND)
 
 
 def average(smoother: Smoother) -> Smoothed:
@@ -61,31 +78,27 @@ def average(smoother: Smoother) -> Smoothed:
     xp, bins = smoother.xp, smoother.binned.bins
     degree, scale, family = families(smoother.smoothing.k)
     belongs = family == np.arange(len(degree))[:, None]
-    rung = (np.cumsum(belongs, 1) - 1)[family, np.arange(MEMBERS)] / (belongs.sum(1) - 1)[family]
+    rung = (np.arange(MEMBERS) - belongs.argmax(1)[family]) / (belongs.sum(1) - 1)[family]
     k, total = degree[family], xp.maximum(smoother.counts.sum() / smoother.turns, 1e-9)
-    quiet = QUIET[k] * xp.sqrt(total) * (1.0 * bins) ** k
-    finest = E("FI", 0.3) * total ** -E("FP", 0.25)
-    members = Members(xp.asarray(k), xp.asarray(scale[family]), quiet * xp.minimum(finest, 0.3) ** (rung * (k + 0.5)))
+    ladder = noise_ladder(xp, k, total, bins, rung)
+    members = Members(xp.asarray(k), xp.asarray(scale[family]), ladder)
+    warping = members.scale * (WARP_COST[0] + WARP_COST[1] / xp.maximum(total, 1.0))
     differences = len(smoother.counts) - smoother.k - 1
 
-    weights = xp.ones((MEMBERS, differences))
-    fits = smoother.solve(members, weights=weights)
-    df = _df(smoother, members, fits, weights)
-    score = fits.misfit + E("A1", 1) * df + E("WP", 1) * members.scale
-    pilot = members._replace(weight=softmin(xp, score / E("T1", 2)))
-    DEBUG["pilot"] = members, fits, df
+    fits, df = _solve(smoother, members, xp.ones((MEMBERS, differences)))
+    score = (fits.misfit + df + warping) / PILOT_TEMPERATURE
+    pilot = members._replace(weight=softmin(xp, score))
+    within = softmin(xp, xp.where(belongs, xp.minimum(score, 1e200), np.inf))
+    relaxed = _relaxation(smoother, abs(within @ fits.jumps), smoother.positions[scale], degree)
+    relaxed = relaxed[:, :differences]
 
-    within = softmin(xp, xp.where(belongs, score / E("T1", 2), np.inf))
-    bends = abs(within @ fits.jumps)
-    relaxed = _relaxation(smoother, bends, smoother.positions[scale], degree)[:, :differences]
-    centre = xp.exp(within @ xp.log(members.tau))[family]
-    top = centre * E("UP", 8) ** (k * E("UK", .5) + 1)
-    tau = xp.where(rung == 0, xp.maximum(quiet, top) * 4, top * (centre * E("DN", 1) / top) ** rung)
-    members = members._replace(tau=tau)
-    weights = relaxed[family]
-    fits = smoother.solve(members, weights=weights)
-    df = _df(smoother, members, fits, weights)
-    score = fits.misfit + E("A2", 2) * df + E("WP", 1) * members.scale
-    members = members._replace(weight=softmin(xp, score / E("T2", 2.5)))
-    DEBUG["final"] = members, fits, df
+    centre = xp.exp(within @ xp.log(ladder))[family]
+    top = centre * ABOVE ** (1 + k / 2)
+    tau = top * (BELOW * centre / top) ** rung
+    # The top rung is stiff enough to offer the plain polynomial, if the data allow it.
+    stiff = ABOVE / 2 * xp.maximum(noise_ladder(xp, k, total, bins, 0), top)
+    members = members._replace(tau=xp.where(rung == 0, stiff, tau))
+    fits, df = _solve(smoother, members, relaxed[family])
+    score = fits.misfit + DF_COST * df + LOG_DF_COST * xp.log(df) + warping
+    members = members._replace(weight=softmin(xp, score / TEMPERATURE))
     return smoother.result(members, fits, df, pilot, relaxed)

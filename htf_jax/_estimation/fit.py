@@ -32,7 +32,6 @@ from htf_jax._estimation.row import Row, fit_row
 from htf_jax._keys import key_words
 
 
-
 def read_smoothing(k: Any, tau: Any, penalty: str, periodic: bool, sweep: str) -> Smoothing:
     """Checks the options that say how to smooth."""
     check_choice("k", k, ("auto", 0, 1, 2, 3))
@@ -53,10 +52,16 @@ def _read_bins(bins: Any, table: Table) -> tuple[str, int, Any]:
         if bins != "data":
             return bins, int((adaptive_slots if bins == "auto" else paper_bins)(np, size)), None
         if stays_on_device(table.values):
-            raise ValueError("bins='data' depends on the values, so it cannot run under jit or vmap.")
+            raise ValueError(
+                "bins='data' depends on the values, so it cannot run under jit or vmap."
+            )
         ordered = np.sort(np.asarray(table.values, np.float64))
         distinct = (np.diff(ordered) > 0).sum(-1).max(initial=1) + 1
-        return bins, check_size("With bins='data', the number of distinct values", distinct, MAX_BINS), None
+        return (
+            bins,
+            check_size("With bins='data', the number of distinct values", distinct, MAX_BINS),
+            None,
+        )
     if np.ndim(bins) == 0:
         return "equal", check_size("bins", bins, MAX_BINS), None
     edges = read_edges(bins, table)
@@ -66,8 +71,13 @@ def _read_bins(bins: Any, table: Table) -> tuple[str, int, Any]:
 def _lined_up(row: Row, slots: int) -> tuple[Row, int]:
     """Gives every leaf the same number of batch axes."""
     cores = Row(Sample(1, 1, 0, 1, 1), 0, 0, 1)
-    given = jax.tree.map(lambda leaf, core: None if leaf is None else core, row, cores, is_leaf=lambda x: x is None)
-    shapes = [x.shape[: x.ndim - core] for x, core in zip(jax.tree.leaves(row), jax.tree.leaves(given), strict=True)]
+    given = jax.tree.map(
+        lambda leaf, core: None if leaf is None else core, row, cores, is_leaf=lambda x: x is None
+    )
+    shapes = [
+        x.shape[: x.ndim - core]
+        for x, core in zip(jax.tree.leaves(row), jax.tree.leaves(given), strict=True)
+    ]
     try:
         batch = np.broadcast_shapes(*shapes)
     except ValueError:
@@ -75,11 +85,19 @@ def _lined_up(row: Row, slots: int) -> tuple[Row, int]:
             f"bounds, edges and tau must broadcast against the batch, of shape {shapes[0]}."
         ) from None
     check_size("The batch size times the bins", math.prod(batch) * slots, MAX_SLOTS, least=0)
-    return jax.tree.map(lambda x, core: x[(None,) * (len(batch) + core - x.ndim)], row, given), len(batch)
+    return jax.tree.map(lambda x, core: x[(None,) * (len(batch) + core - x.ndim)], row, given), len(
+        batch
+    )
 
 
 def _fit(
-    table: Table, sample: Sample, binning: Binning, labels: Labels, tau: Any, key: Any, progress: bool
+    table: Table,
+    sample: Sample,
+    binning: Binning,
+    labels: Labels,
+    tau: Any,
+    key: Any,
+    progress: bool,
 ) -> Density:
     smoothing = labels.smoothing
     tau = real_array(tau, "tau") * 1.0 if smoothing.rule == "fixed" else None
@@ -89,7 +107,9 @@ def _fit(
     if binning.rule == "data" and traced:
         raise ValueError("bins='data' depends on the values, so it cannot run under jit or vmap.")
     cells = binning.slots * MEMBERS + sample.values.shape[-1]
-    record, recipe = map_each(fit_row, static, jax.lax.stop_gradient(row) if traced else row, axes, cells, progress)
+    record, recipe = map_each(
+        fit_row, static, jax.lax.stop_gradient(row) if traced else row, axes, cells, progress
+    )
     if traced:
         inputs = row.sample.values, row.sample.weights, row.tau
         inputs = jax.tree.map(lambda x: jnp.asarray(x).astype(record.curve.tilt.dtype), inputs)
@@ -164,12 +184,18 @@ def fit(
     weights = None if weights is None else read_weights(weights, table, axis)
     if values.shape[-1] < 2:  # too short to fit; each row still gets the status that says why
         twice = values.shape[-1] == 1
-        values = namespace(values).repeat(values, 2, -1) if twice else np.full((*table.batch, 2), np.nan)
+        values = (
+            namespace(values).repeat(values, 2, -1) if twice else np.full((*table.batch, 2), np.nan)
+        )
         weights = None
     sample = Sample(values, read_bounds(bounds, period, table), table.rounding, weights, edges)
     heaping = bool(heaping) and smoothing.rule == "auto"
-    how = Binning(rule, slots, heaping, smoothing.periodic, binning == "linear", nan_policy == "raise")
-    labels = Labels(smoothing, bounded_sides(bounds, smoothing.periodic), table.time, table.names, table.skipped)
+    how = Binning(
+        rule, slots, heaping, smoothing.periodic, binning == "linear", nan_policy == "raise"
+    )
+    labels = Labels(
+        smoothing, bounded_sides(bounds, smoothing.periodic), table.time, table.names, table.skipped
+    )
     return _fit(table, sample, how, labels, tau, key, progress)
 
 
@@ -208,7 +234,9 @@ def fit_counts(
     """
     smoothing = read_smoothing(k, tau, penalty, bool(periodic), sweep)
     given = read_numbers(counts, "counts")
-    counts = given.values if given.missing is None else np.where(given.missing, np.nan, given.values)
+    counts = (
+        given.values if given.missing is None else np.where(given.missing, np.nan, given.values)
+    )
     found = read_numbers(edges, "edges")
     if counts.ndim == 0 or found.values.shape[-1:] != (counts.shape[-1] + 1,):
         raise ValueError(
@@ -222,4 +250,6 @@ def fit_counts(
     limits = edges[..., np.array([0, -1])] if periodic else read_bounds(bounds, None, table)
     how = Binning("counts", counts.shape[-1], periodic=smoothing.periodic)
     labels = Labels(smoothing, bounded_sides(bounds, smoothing.periodic), table.time)
-    return _fit(table, Sample(counts, limits, table.rounding, None, edges), how, labels, tau, key, progress)
+    return _fit(
+        table, Sample(counts, limits, table.rounding, None, edges), how, labels, tau, key, progress
+    )

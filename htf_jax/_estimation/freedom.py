@@ -31,7 +31,7 @@ def _kernel(rows: Any, settings: tuple[int, Any], platform: str) -> Array:
 
     def log_determinant(factor: Array) -> Array:
         done = linear.eliminate(lambda row: row, Terms(factor * rates, variance, zero, zero))
-        pivots = (jnp.where(i >= grid.idle, d, 1.0) for i, d in enumerate(done.cost.pivots))
+        pivots = (jnp.where(i >= k - degree, d, 1.0) for i, d in enumerate(done.cost.pivots))
         return sum(map(jnp.log, pivots)) - jnp.log(done.damping).sum(0)
 
     low, high = jax.lax.map(log_determinant, np.exp([-STEP, STEP]))

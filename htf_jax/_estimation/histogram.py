@@ -47,7 +47,11 @@ class Histogram:
         self._time, (cuts, self._offset) = found.time, centred(found)
         self._cuts = np.array(cuts, np.float64)
         size = check_size("The number of bins", self._cuts.size - 1, MAX_BINS)
-        if not (self._cuts.ndim == 1 and np.isfinite(self._cuts).all() and (np.diff(self._cuts) > 0).all()):
+        if not (
+            self._cuts.ndim == 1
+            and np.isfinite(self._cuts).all()
+            and (np.diff(self._cuts) > 0).all()
+        ):
             raise ValueError("edges must be one row of finite, strictly increasing values.")
         self._cuts[-1] = np.nextafter(self._cuts[-1], np.inf)
         self.counts = np.zeros(size, np.int64)
@@ -63,7 +67,9 @@ class Histogram:
             part = slice(start, start + BLOCK)
             block = np.asarray(found.values[part])
             block = block.astype(found.time) if found.time else block
-            block = block if found.missing is None else np.ma.masked_array(block, found.missing[part])
+            block = (
+                block if found.missing is None else np.ma.masked_array(block, found.missing[part])
+            )
             values = np.sort(read_points(block, "chunk", self._time, self._offset))
             ranks += np.searchsorted(values, self._cuts)
             present += int(np.searchsorted(values, np.inf, side="right"))

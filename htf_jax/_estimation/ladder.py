@@ -28,6 +28,6 @@ def l1_ladder(xp: Any, top: Any, mean_count: Any, length: int) -> Any:
 
 
 def l2_ladder(xp: Any, bins: Any, mean_count: Any, k: int, length: int) -> Any:
-    """The squared penalty acts as a kernel of width (2τ/count)^(1/(2k + 2)): all bins to under one."""
+    """The squared penalty is a kernel (2τ/count)^(1/(2k + 2)) bins wide: from all to under one."""
     width = bins * (NARROWEST_KERNEL / bins) ** np.linspace(0, 1, length)
     return mean_count / 2 * width ** (2 * k + 2)

@@ -78,7 +78,9 @@ class Smoother:
         """The counts that are smoothed, in the solver's layout."""
         return self.xp.where(self.exposure[0] > 0, counts[..., self.source], 0.0)
 
-    def solve(self, members: Members, counts: Any = None, weights: Any = None, tol: float = DEFAULT_TOL) -> Fits:
+    def solve(
+        self, members: Members, counts: Any = None, weights: Any = None, tol: float = DEFAULT_TOL
+    ) -> Fits:
         """Fits the members, to the histogram's counts unless each is given its own."""
         xp, (_, _, penalty, _, sweep) = self.xp, self.smoothing
         method = METHODS_FOR[penalty][0]
@@ -94,7 +96,9 @@ class Smoother:
             self.positions[members.scale],
             members.degree.astype(np.int32) if self.smoothing.k is None else None,
         )
-        found = run(Settings(self.k, "poisson", penalty, method, sweep, np.dtype(counts.dtype)), rows)
+        found = run(
+            Settings(self.k, "poisson", penalty, method, sweep, np.dtype(counts.dtype)), rows
+        )
         used = (exposure > 0) & (found.status == 0)[:, None]
         log_counts = xp.where(used, found.theta + xp.log(xp.where(used, exposure, 1.0)), NO_MASS)
         misfit = half_deviance(xp, log_counts, xp.where(used, counts, 0.0)).sum(-1) / self.turns
@@ -108,7 +112,10 @@ class Smoother:
         if self.smoothing.penalty == "l1":
             return members.degree + 1 + (fits.jumps != 0).sum(-1) / self.turns
         rates, positions = self.xp.exp(fits.log_counts), self.positions[members.scale]
-        return smoother_trace(self.k, rates, members.tau[:, None], positions, members.degree) / self.turns
+        return (
+            smoother_trace(self.k, rates, members.tau[:, None], positions, members.degree)
+            / self.turns
+        )
 
     def fold(self, log_counts: Any, counts: Any) -> Any:
         """Fitted log counts in the histogram's own slots; exact bins keep theirs from `counts`."""
@@ -134,7 +141,9 @@ class Smoother:
         log_weight = xp.where(weight > 0, xp.log(xp.where(weight > 0, weight, 1.0)), NO_MASS)
         return log_sum(xp, fits.log_counts + log_weight, 0)
 
-    def result(self, members: Members, fits: Fits, df: Any, pilot: Members, weights: Any = None) -> Smoothed:
+    def result(
+        self, members: Members, fits: Fits, df: Any, pilot: Members, weights: Any = None
+    ) -> Smoothed:
         """The average of the members, described by its heaviest."""
         xp = self.xp
         best = xp.argsort(-members.weight)[0]

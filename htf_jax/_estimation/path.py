@@ -117,7 +117,9 @@ def solve_path(
         rates = jnp.where(exposure > 0, exposure * jnp.exp(solution.theta), 0.0)
         strength = rows.tau[..., None]
         if rows.penalty_weights is not None:
-            strength = strength * jnp.pad(rows.penalty_weights, [(0, 0)] * rows.tau.ndim + [(0, k + 1)])
+            strength = strength * jnp.pad(
+                rows.penalty_weights, [(0, 0)] * rows.tau.ndim + [(0, k + 1)]
+            )
         degree = np.full((1,) * rows.tau.ndim, k, np.int32)
         df = jnp.asarray(smoother_trace(k, rates, strength, rows.positions, degree))
     aic, best = _scores(solution, rows.counts, exposure, df)

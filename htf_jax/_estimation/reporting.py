@@ -25,7 +25,8 @@ def _details(status: Status, sample: Sample, offset: Any) -> str:
         outside = () if limits is None else values[beyond(sample, values, np.asarray(limits))]
         if len(outside):
             worst = outside[np.argmax(np.maximum(limits[0] - outside, outside - limits[-1]))]
-            return f" Outside the {name}: {len(outside):,}, of which the worst is {worst + offset:.10g}."
+            worst = f"{worst + offset:.10g}"
+            return f" Outside the {name}: {len(outside):,}, of which the worst is {worst}."
     return " Whole bins lie outside the bounds."
 
 
@@ -37,7 +38,9 @@ def report(density: Density, sample: Sample | None, offset: Any = 0.0) -> None:
     if not status.ndim:
         code = Status(int(status))
         raise ValueError(code.advice + ("" if sample is None else _details(code, sample, offset)))
-    lines = [f"{np.count_nonzero(status):,} of {status.size:,} rows were not fitted, and answer NaN."]
+    lines = [
+        f"{np.count_nonzero(status):,} of {status.size:,} rows were not fitted, and answer NaN."
+    ]
     for code in np.unique(status[status != 0]):
         rows = np.argwhere(status == code).tolist()
         names = density.names or range(len(status))

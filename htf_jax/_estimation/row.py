@@ -32,13 +32,12 @@ class Recipe(NamedTuple):
 
 def _smooth(xp: Any, binned: Binned, row: Row, smoothing: Smoothing) -> Smoothed:
     smoother = Smoother(xp, for_solver(xp, binned), smoothing)
-    if smoothing.rule == "auto":
-        smoothed = average(smoother)
-    else:
-        smoothed = choose(smoother, row.tau, row.key)
+    smoothed = average(smoother) if smoothing.rule == "auto" else choose(smoother, row.tau, row.key)
     slots, choice = len(binned.counts), smoothed.choice
     choice = choice._replace(knots=padded(xp, choice.knots, slots, False))
-    return smoothed._replace(log_counts=padded(xp, smoothed.log_counts, slots, NO_MASS), choice=choice)
+    return smoothed._replace(
+        log_counts=padded(xp, smoothed.log_counts, slots, NO_MASS), choice=choice
+    )
 
 
 def fit_row(xp: Any, row: Row, static: tuple[Binning, Smoothing]) -> tuple[Record, Recipe | None]:

@@ -1,4 +1,4 @@
-"""Rules that choose one fit: the paper's AIC, on its path or its five values, and cross-validation."""
+"""Rules that choose one fit: the paper's AIC, on a path or five values, and cross-validation."""
 
 from typing import Any
 
@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from htf_jax._estimation.ladder import first_knot, l1_ladder, l2_ladder
-from htf_jax._keys import from_words
 from htf_jax._density.record import Members
+from htf_jax._estimation.automatic import PILOT_TEMPERATURE
+from htf_jax._estimation.ladder import first_knot, l1_ladder, l2_ladder
 from htf_jax._estimation.members import Smoothed, Smoother, half_deviance, softmin
+from htf_jax._keys import from_words
 
 PATH_LENGTH = {"aic": 64, "cv": 32}  # whole tiles of the solver
 # The paper's five values are these multiples of λ* = n·‖Δ⁻‖∞/bins, which it finds to be 0.148·n.
 GRID = 0.148 * 10.0 ** np.arange(2, -3, -1)
 FOLDS = 5
-PILOT_TEMPERATURE = 2.0  # the bootstrap draws members with weights exp(−AIC/this)
 
 
 def _members(smoother: Smoother, ladders: list[Any]) -> Members:
@@ -28,7 +28,9 @@ def _path(smoother: Smoother, length: int) -> Members:
     xp, degrees = smoother.xp, smoother.smoothing.degrees
     mean = smoother.counts.sum() / smoother.length
     if smoother.smoothing.penalty == "l2":
-        return _members(smoother, [l2_ladder(xp, smoother.binned.bins, mean, k, length) for k in degrees])
+        return _members(
+            smoother, [l2_ladder(xp, smoother.binned.bins, mean, k, length) for k in degrees]
+        )
     # As many lanes as the path has, so that both share one compiled solver.
     stiff = _members(smoother, [np.full(length, np.inf)] * len(degrees))
     residuals = smoother.counts - xp.exp(smoother.solve(stiff, tol=0.0).log_counts[::length])
@@ -77,10 +79,10 @@ def choose(smoother: Smoother, tau: Any, key: Any) -> Smoothed:
         members = _path(smoother, PATH_LENGTH[rule])
     fits = smoother.solve(members)
     df = smoother.df(members, fits)
-    score = aic = xp.where(fits.status == 0, fits.misfit + df, np.inf)
+    score = xp.where(fits.status == 0, fits.misfit + df, np.inf)
     if rule == "cv":
         score = xp.where(fits.status == 0, _held_out_loss(smoother, members, key), np.inf)
-    pilot = members._replace(weight=softmin(xp, (score if rule == "cv" else aic) / PILOT_TEMPERATURE))
+    pilot = members._replace(weight=softmin(xp, score / PILOT_TEMPERATURE))
     best = xp.argsort(xp.round(score, 6), stable=True)[:1]
-    chosen = Members(*(part[best] for part in members[:3]), xp.ones(1))
+    chosen = Members(*(part[best] for part in members[:3]))._replace(weight=xp.ones(1))
     return smoother.result(chosen, jax.tree.map(lambda x: x[best], fits), df[best], pilot)

@@ -1,0 +1,96 @@
+"""Measurements that need a process of their own: start-up, one core, and peak memory."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+
+def measure(probe: str, *arguments: Any, **environment: str) -> Any:
+    """Runs one of this module's functions in a new process, and returns its result."""
+    command = [sys.executable, "-m", "bench.probes", probe, json.dumps(arguments)]
+    inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    done = subprocess.run(command, env=inherited | environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout)
+
+
+def peak_megabytes() -> float:
+    if sys.platform == "linux":  # there, getrusage would include the parent's peak
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def first_fit() -> tuple[float, float]:
+    """Seconds to import, and then to fit and evaluate."""
+    y, start = np.random.default_rng(0).normal(size=10_000), time.perf_counter()
+    import htf_jax as htf
+
+    imported = time.perf_counter()
+    htf.fit(y).pdf(np.linspace(-3, 3, 1000))
+    return imported - start, time.perf_counter() - imported
+
+
+def compilations() -> int:
+    """How many programs of any kind are compiled for fifty samples of different sizes."""
+    import jax
+
+    import htf_jax as htf
+
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    for n in np.geomspace(100, 100_000, 50).astype(int):
+        htf.fit(np.random.default_rng(n).normal(size=n)).pdf(np.linspace(-3, 3, 1000))
+    return sum(name.endswith("backend_compile_duration") for name in events)
+
+
+def batch(rows: int, bins: int, repeats: int = 3, cores: int | None = None) -> tuple[float, float]:
+    """Seconds to solve, with about 25 points in a bin, and the peak memory."""
+    if cores:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    import htf_jax as htf
+    from bench.densities import bootstrap_counts
+    from bench.timing import best_of
+
+    distinct = bootstrap_counts(min(rows, 2048), round(bins * 10_000 / 398), bins)
+    counts = np.resize(distinct, (rows, bins))
+    timing = best_of(lambda: htf.solve(counts, 100.0 * bins / 398).converged, repeats)
+    if not timing.result.all():
+        raise SystemExit("Some fits did not converge.")
+    return timing.best, peak_megabytes()
+
+
+def columns(size: int, n: int) -> tuple[float, float, int]:
+    """Seconds to fit columns of many ranges and shapes, peak memory beyond them, and successes."""
+    import htf_jax as htf
+
+    rng, values = np.random.default_rng(0), np.empty((n, size))
+    for i in range(size):
+        y = rng.gamma(rng.uniform(0.5, 9), size=n) * 10 ** rng.uniform(-6, 6)
+        values[:, i] = np.where(rng.uniform(size=n) < rng.uniform(0, 0.5), np.nan, y)
+    start = time.perf_counter()
+    fitted = int(htf.fit(values, axis=0).converged.sum())
+    return time.perf_counter() - start, peak_megabytes() - values.nbytes / 2**20, fitted
+
+
+def stream(chunks: int, size: int) -> tuple[float, float, int]:
+    """Seconds to count and fit a stream, its drawing aside; the peak memory; the points counted."""
+    import htf_jax as htf
+
+    rng, histogram, seconds = np.random.default_rng(0), htf.Histogram(2048, (-8, 8)), 0.0
+    for _ in range(chunks):
+        chunk, start = rng.standard_normal(size), time.perf_counter()
+        histogram.update(chunk)
+        seconds += time.perf_counter() - start
+    start = time.perf_counter()
+    counted = int(histogram.fit().n)
+    return seconds + time.perf_counter() - start, peak_megabytes(), counted
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -1,0 +1,85 @@
+"""Saving, loading and pickling."""
+
+import json
+import os
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import htf_jax as htf
+
+FIXTURE = Path(__file__).with_name("format-1.npz")
+
+
+@pytest.fixture(scope="module")
+def densities():
+    rng = np.random.default_rng(0)
+    return htf.fit(
+        pd.DataFrame(
+            {
+                "a": rng.normal(size=90),
+                7: rng.poisson(4, 90),
+                ("c", 1): rng.uniform(size=90),
+                "text": "x",
+            }
+        )
+    )
+
+
+def assert_identical(one, other):
+    assert jax.tree.structure(one) == jax.tree.structure(other)
+    for a, b in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+def test_a_round_trip_is_identical(densities, tmp_path):
+    dates = htf.fit(np.datetime64("2025-03-01T00:00:00.000000001") + np.arange(60))
+    for density in (dates, densities["a"], densities):
+        density.save(tmp_path / "fit")
+        loaded = htf.load(tmp_path / "fit")
+        assert_identical(loaded, density)
+        assert_identical(pickle.loads(pickle.dumps(density)), density)
+    assert os.listdir(tmp_path) == ["fit"]
+    assert loaded.names == ("a", 7, ("c", 1))
+    assert_identical(*(htf.bootstrap(0, d, replicates=64).band() for d in (loaded, densities)))
+
+
+def test_format_1_still_opens():
+    densities = htf.load(FIXTURE)
+    expected = json.loads(FIXTURE.with_suffix(".json").read_text())
+    assert list(densities.names) == expected["names"]
+    np.testing.assert_allclose(densities.pdf(np.c_[expected["x"]]), expected["pdf"], rtol=1e-12)
+    assert not htf.bootstrap(0, densities, replicates=64).failed.any()
+
+
+def test_a_failed_save_leaves_the_old_file(densities, tmp_path, monkeypatch):
+    path = tmp_path / "fit"
+    densities.save(path)
+
+    def full(descriptor):
+        raise OSError("The disk is full.")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="full"):
+        densities["a"].save(path)
+    assert os.listdir(tmp_path) == ["fit"]
+    assert_identical(htf.load(path), densities)
+
+
+def test_bad_files_get_a_clear_error(tmp_path):
+    whole, path = FIXTURE.read_bytes(), tmp_path / "bad.npz"
+    damaged = whole[:3000] + bytes(200) + whole[3200:]
+    for content in (b"", whole[: len(whole) // 2], damaged, pickle.dumps([1])):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a saved htf_jax density"):
+            htf.load(path)
+    np.savez(path, x=[1])
+    with pytest.raises(ValueError, match="not a saved htf_jax density"):
+        htf.load(path)
+    np.savez(path, header=json.dumps({"format": "htf-jax density", "version": 99}))
+    with pytest.raises(ValueError, match="version 99, newer"):
+        htf.load(path)
