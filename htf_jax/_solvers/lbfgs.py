@@ -54,10 +54,10 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
     steps = block_length(budget, BLOCK)
 
     def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        (theta, jumps), u, memory, *_ = carry
+        (theta, jumps), u, memory = carry[:3]
         fitted = problem.fitted(theta)
         newton, dual = solve(problem.counts - fitted, -jumps)
-        gradient: Any = roots * jnp.stack([-newton, jumps / variance - dual])
+        gradient = roots * jnp.stack([-newton, jumps / variance - dual])
         ascent, memory = jax.vmap(optimiser.update, (-1, 0, -1), (-1, 0))(gradient, memory, u)
         force, shock = -roots * ascent
         move, dual_move = solve(force, shock)

@@ -13,6 +13,7 @@ from htf_jax._status import Status
 from tests.reference import Case, check
 
 BINS = 60
+PARTNER = {"admm": "proximal", "proximal": "admm"}
 VARIANTS = ("plain", "exposure", "positions", "padded", "weights", "rigid", "all", "uneven-padded")
 
 
@@ -130,3 +131,12 @@ def test_ordinary_histograms_converge_at_the_defaults(method):
     assert (found.status == Status.CONVERGED).all()
     for i, case in enumerate(cases):
         check(case, found.theta[i], found.gap[i], optima[i])
+
+    # Clarabel is inexact as the last knots go, so there the two methods check each other.
+    for share in (1e-3, 1e-2, 1):
+        stiff = [case._replace(tau=share * case.counts.sum() * 100**case.k) for case in cases]
+        found, other = solve_cases(stiff, method), solve_cases(stiff, PARTNER[method])
+        assert (found.status == Status.CONVERGED).all()
+        assert (found.objective - found.gap <= other.objective).all()
+        for i, case in enumerate(stiff):
+            assert case.distance(found.theta[i], other.theta[i]) <= 2e-4
