@@ -3,7 +3,7 @@
 A step is one Newton step for θ, which is the shared solve with S = 1/ρ, and a soft threshold for
 z. No single ρ suits both the knots, which want it small, and the other differences, which want it
 large. So each S moves towards |z|/(τ − |v|). Floors under both terms bound the range of S: they
-fall while the residual does, and rise again when it grows. A box is split off in the same way.
+fall block by block, and rise again when the residual jumps. A box is split off in the same way.
 """
 
 from functools import partial
@@ -26,10 +26,11 @@ FIRST_FLOOR = 3e-4  # under τ − |v|, as a share of τ
 JUMP_FLOOR = 0.4  # the floor under τ|z| is this multiple, times the lesser of τ and the mean count
 SMALL_COUNT = 0.04  # of the mean count: the first τ²·S, and the scale of the box's pressure
 FLOOR_RANGE = (1e-6, 1e2)  # low floors can make S oscillate; the highest is plain ADMM
-FLOOR_FALL = 0.5  # the factor on the floor after a block that lowered the residual
-FLOOR_RISE = 15.0  # and after one that did not
+FLOOR_FALL = 0.5  # the factor on the floor after a block
+FLOOR_RISE = 30.0  # and after one with a setback
+SETBACK = 2.0  # this growth of the residual means oscillation; a slower drift does not
 AGILITY = 3.0  # S changes by a factor of at most 1 + this in a step
-SETTLING = 300  # steps after which S starts to freeze, as ADMM's proof of convergence needs
+SETTLING = 1500  # steps after which S starts to freeze, as ADMM's proof of convergence needs
 LONGEST_RISE = 1.0  # of the point of expansion in a step: beyond it exp θ leaves its parabola
 HARMLESS_DEPTH = 3.0  # this far below the mean log rate, the point may rise freely
 
@@ -183,7 +184,7 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
         pressure = jnp.where(point.box.dual * found.pressure > 0, found.pressure, 0.0)
         rate, theta = found.rate + (found.pressure - pressure), jnp.clip(found.theta, *problem.box)
         found = found._replace(theta=theta, rate=rate, pressure=pressure)
-    floor = state.floor * jnp.where(residual < state.residual, FLOOR_FALL, FLOOR_RISE)
+    floor = state.floor * jnp.where(residual < SETBACK * state.residual, FLOOR_FALL, FLOOR_RISE)
     state = State(point, jnp.clip(floor, *FLOOR_RANGE), residual, state.steps + steps)
     return state, found, jnp.minimum(budget, steps)
 
