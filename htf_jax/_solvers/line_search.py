@@ -11,7 +11,7 @@ from htf_jax._solvers.problem import Problem
 SUFFICIENT = 0.1  # the share of the promised decrease that a step must deliver
 SHRINK = 0.4  # of the step, at each refusal
 SHORTEST = 1e-12  # a step this short is taken unseen: rounding hides its effect
-UNSEEN = 1e-3  # so is a rise of this share of the tolerance
+UNSEEN = 0.02  # so is a rise of this share of the tolerance, which an inexact step may cause
 
 
 def backtrack(

@@ -20,7 +20,7 @@ from htf_jax._solvers.problem import Candidate, Problem
 FIRST_ERROR = 10.0  # the gap allowed to the first proximal map, whose model is itself rough
 ERROR_SHARE = 1e-3  # of the last step's squared length: about what the next step will gain
 ERROR_FALL = 0.2  # the least fall in the error at each step, so that the errors are summable
-FINAL_ERROR = 0.1  # the lowest error, as a share of the tolerance
+FINAL_ERROR = 0.01  # the lowest error, as a share of the tolerance
 LEAST_METRIC = 1e-16  # as a share of the mean count: keeps the map defined where rates underflow
 
 
