@@ -4,12 +4,15 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 PROMISED_ERROR = 1e-4  # of converged rates, in L1 and as a share of n
+MAGNIFICATION = 10  # each order of difference is about this much smaller than the last
+TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 
 
 class Timing(NamedTuple):
@@ -42,19 +45,40 @@ def best_of(function: Callable[[], Any], repeats: int = 5) -> Timing:
     return Timing(min(seconds[1:]), seconds[0], result)
 
 
-def clarabel(counts: np.ndarray, tau: float, k: int) -> Reference:
-    """Solves each row at Clarabel's defaults. CVXPY's own set-up is left out of the time."""
+def _solver_time(row: np.ndarray, tau: float, k: int) -> float:
+    """The problem as a user would write it, at Clarabel's defaults."""
     import cvxpy as cp
 
-    seconds, answers = [], []
-    for row in np.atleast_2d(counts).astype(float):
-        theta = cp.Variable(len(row))
-        loss = cp.sum(cp.exp(theta)) - row @ theta
-        problem = cp.Problem(cp.Minimize(loss + tau * cp.norm1(cp.diff(theta, k + 1))))
-        with warnings.catch_warnings(action="ignore"):
-            problem.solve(cp.CLARABEL)
-        seconds.append(problem.solver_stats.solve_time)
-        answers.append(theta.value)
+    theta = cp.Variable(len(row))
+    loss = cp.sum(cp.exp(theta)) - row @ theta
+    problem = cp.Problem(cp.Minimize(loss + tau * cp.norm1(cp.diff(theta, k + 1))))
+    problem.solve(cp.CLARABEL)
+    return problem.solver_stats.solve_time
+
+
+def _optimum(row: np.ndarray, tau: float, k: int) -> np.ndarray:
+    """The same problem, scaled: centred cones, and a magnified variable for each difference."""
+    import cvxpy as cp
+
+    stages = [cp.Variable(len(row) - order) for order in range(k + 2)]
+    links = [after == MAGNIFICATION * cp.diff(before) for before, after in pairwise(stages)]
+    centred = stages[0] - np.log(row + 1)
+    loss = (row + 1) @ cp.exp(centred) - row @ centred
+    penalty = tau / MAGNIFICATION ** (k + 1) * cp.norm1(stages[-1])
+    cp.Problem(cp.Minimize(loss + penalty), links).solve(cp.CLARABEL, **TIGHT)
+    return stages[0].value
+
+
+def clarabel(counts: np.ndarray, tau: float, k: int) -> Reference:
+    """Times each row at Clarabel's defaults, leaving out CVXPY's own set-up.
+
+    Those answers can be further from the optimum than `PROMISED_ERROR`, so the reference answers
+    come from a second, untimed solve that is better scaled and has tight settings.
+    """
+    rows = np.atleast_2d(counts).astype(float)
+    with warnings.catch_warnings(action="ignore"):
+        seconds = [_solver_time(row, tau, k) for row in rows]
+        answers = [_optimum(row, tau, k) for row in rows]
     return Reference(float(np.median(seconds)), np.array(answers))
 
 
