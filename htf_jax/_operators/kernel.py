@@ -15,21 +15,33 @@ TAG_IS_TESTED = jax.__version_info__[:2] == (0, 10)
 SHORTEST_TAGGED = 8
 
 
-def fused_scan(step: Callable[..., Any], carry: Any, rows: Any, *, reverse: bool, tag: bool) -> Any:
-    """`lax.scan`, for a `step` that holds no reduction over an axis."""
-    if not (tag and TAG_IS_TESTED and len(jax.tree.leaves(rows)[0]) >= SHORTEST_TAGGED):
-        return lax.scan(step, carry, rows, reverse=reverse)
+def as_one_kernel(work: Callable[[], Any], bins: int, tag: bool) -> Any:
+    """`work()`, which must hold no reduction over an axis."""
+    if not (tag and TAG_IS_TESTED and bins >= SHORTEST_TAGGED):
+        return work()
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    # Tracing with no arguments gathers every array that the scan touches, `step`'s own included.
-    trace = jax.make_jaxpr(lambda: lax.scan(step, carry, rows, reverse=reverse), return_shape=True)
-    scan, like = trace()
+    # Tracing with no arguments gathers every array that the work touches.
+    traced, like = jax.make_jaxpr(work, return_shape=True)()
 
     def run(arrays: list[Any]) -> Any:
         # XLA aborts on a tagged call with an unused argument, so the second result uses them all.
         used = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays]
-        return jax.core.eval_jaxpr(scan.jaxpr, arrays), used
+        return jax.core.eval_jaxpr(traced.jaxpr, arrays), used
 
-    result = jax.jit(run)(list(scan.consts))
+    result = jax.jit(run)(list(traced.consts))
     leaves, _ = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def fused_scan(step: Callable[..., Any], carry: Any, rows: Any, *, reverse: bool, tag: bool) -> Any:
+    """`lax.scan`, for a `step` that holds no reduction over an axis."""
+    bins = len(jax.tree.leaves(rows)[0])
+    return as_one_kernel(lambda: lax.scan(step, carry, rows, reverse=reverse), bins, tag)
+
+
+def every(flags: jax.Array) -> jax.Array:
+    """`flags.all()` by halving, since one kernel cannot hold a reduction."""
+    while (size := len(flags)) > 1:
+        flags = flags[: (size + 1) // 2] & flags[size // 2 :]
+    return flags.reshape(())

@@ -15,6 +15,7 @@ much of them is left.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -23,9 +24,10 @@ from jax import lax
 from jaxtyping import Array
 
 from htf_jax._operators.grid import Lanes, Table, differences, has_difference, spread
+from htf_jax._operators.kernel import as_one_kernel, every
 from htf_jax._operators.logarithm import fast_log
 from htf_jax._operators.recursions import Terms
-from htf_jax._operators.sweeps import Visit, larger, smaller
+from htf_jax._operators.sweeps import Sweeps, Visit, larger, smaller
 from htf_jax._solvers.driver import Method
 from htf_jax._solvers.problem import Candidate, Problem
 
@@ -222,12 +224,15 @@ def advance(problem: Problem, point: Point, budget: Array) -> tuple[Point, Candi
     if (pressure := _pressure(point)) is not None:
         residual -= pressure
 
+    whole = problem.linear.cpu and type(problem.linear) is Sweeps
+    inner = problem._replace(linear=replace(problem.linear, cpu=False))
+
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         point, step, length, _, left, steps, stopped, _ = carry
         # A lane that has stopped stays where it is, and so finds the same step again.
         length = jnp.where(stopped, 0.0, length)
         point, left = _moved(point, step, length), left * (1 - length)
-        step, length, predicted, ready = _search(problem, point, left * residual, left * excess)
+        step, length, predicted, ready = _search(inner, point, left * residual, left * excess)
         steps += ~stopped
         stopped |= (ready & (steps > 1)) | (steps >= jnp.minimum(budget, BLOCK))
         return point, step, length, predicted, left, steps, stopped, ready
@@ -237,8 +242,8 @@ def advance(problem: Problem, point: Point, budget: Array) -> tuple[Point, Candi
         zero, zero, zero if "rate" in point.slacks else None, dict.fromkeys(point.slacks, zero)
     )
     carry = point, step, 0 * one, zero, one, 0 * budget, budget <= 0, budget < 0
-    point, step, length, predicted, left, steps, _, ready = lax.while_loop(
-        lambda carry: ~carry[-2].all(), iterate, carry
+    point, step, length, predicted, left, steps, _, ready = as_one_kernel(
+        lambda: lax.while_loop(lambda carry: ~every(carry[-2]), iterate, carry), len(zero), whole
     )
 
     taken, slacks = jnp.where(ready, 1.0, length), point.slacks
