@@ -1,5 +1,6 @@
-"""Gives docstring examples the names that the manual assumes."""
+"""Settings for the tests, and the names that docstring examples assume."""
 
+import os
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import htf_jax as htf
+from htf_jax._operators.kernel import QUICK_COMPILE, TAG_IS_TESTED
 
 
 @pytest.fixture(autouse=True)
@@ -16,6 +18,9 @@ def _example_names(doctest_namespace: dict[str, Any]) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    """Workers share what they compile, which is most of the tests' time."""
+    """Most of the tests' time is compilation, so it is made quick and workers share it."""
+    if TAG_IS_TESTED:
+        flags = (f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILE.items())
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))

@@ -18,6 +18,7 @@ from jax.custom_batching import custom_vmap
 from htf_jax._arrays import is_staging, is_traced, wide
 from htf_jax._batching.devices import find_layout, is_spread, on_each_device, vary_together
 from htf_jax._batching.threads import threaded
+from htf_jax._operators.kernel import quick_jit
 
 # XLA vectorises a loop over 64 lanes well; it unrolls shorter ones into scalar code.
 CPU_LANES = 64
@@ -90,7 +91,7 @@ def _staged(job: Job, axes: int, layout: Any, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(quick_jit, static_argnums=(0, 1))
 def _one_tile(job: Job, platform: str, tile: Any) -> Any:
     return job.kernel(tile, job.settings, platform)
 

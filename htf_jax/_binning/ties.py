@@ -120,6 +120,8 @@ def unheaping(sample: Ordered, ties: Ties, edges: Any) -> Any:
     neighbour.
     """
     xp, moved = sample.xp, 0.0
+    if xp is np and ties.spacing == 0:
+        return moved
     spacing = xp.where(ties.spacing > 0, ties.spacing, 1.0)
     width = xp.maximum(ties.step, HEAP_WINDOW * spacing)
     for phase in HEAP_PHASES:

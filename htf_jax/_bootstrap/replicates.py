@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,33 +11,12 @@ import numpy as np
 
 from htf_jax._arrays import check_choice, is_traced
 from htf_jax._batching.each import stays_on_device
-from htf_jax._batching.threads import threaded
 from htf_jax._binning.numbers import read_points
-from htf_jax._bootstrap.bands import Band, Interval, critical_value, percentiles, studentised
+from htf_jax._bootstrap.bands import STABILISERS, Band, Interval, Kind, limits, percentiles
 from htf_jax._density import queries
 from htf_jax._density.density import Density
-from htf_jax._density.distribution import piece_width
 
 GRID_POINTS = 512
-BLOCK = 2**17  # replicates times points evaluated at once on the host: they stay in cache
-# Transformations under which a replicate's deviation is near normal, and their inverses.
-STABILISERS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    "pdf": (lambda xp, f: xp.sqrt(f), lambda xp, t: xp.maximum(t, 0.0) ** 2),
-    "cdf": (
-        lambda xp, p: xp.arcsin(xp.sqrt(p)),
-        lambda xp, t: xp.sin(xp.clip(t, 0.0, np.pi / 2)) ** 2,
-    ),
-}
-
-
-class _Summary(NamedTuple):
-    """Of the replicates at some points."""
-
-    lower: Any
-    upper: Any
-    mean: Any = None
-    spread: Any = None
-    largest: Any = None
 
 
 def _check_level(level: Any) -> None:
@@ -58,13 +37,6 @@ def _grid(xp: Any, density: Density) -> Any:
         if xp is np
         else x + frame.offset
     )
-
-
-def _plain(density: Density, offset: bool) -> Density:
-    """The density on an axis of plain numbers, measured from its offset unless that is kept."""
-    frame = density._record.frame
-    frame = frame if offset else frame._replace(offset=np.zeros_like(frame.offset))
-    return Density(density._record._replace(frame=frame), density._labels._replace(time=None))
 
 
 @jax.tree_util.register_dataclass
@@ -98,67 +70,25 @@ class Replicates:
         """
         _check_level(level)
         check_choice("of", of, tuple(STABILISERS))
-        xp = jnp if stays_on_device((self, x, level)) else np
-        given = _grid(xp, self.estimate) if x is None else x
-        estimate = getattr(self.estimate, of)(given)
-        record, time = self.estimate._record, self.estimate._labels.time
-        if not is_traced(given) and (xp is np or not isinstance(given, jax.Array)):
-            points = read_points(given, "x", time, record.frame.offset if xp is np else 0.0)
-        else:
-            points = jnp.asarray(given)
-        batch = self.estimate.batch_shape
+        record, labels = self.estimate._record, self.estimate._labels
+        if x is None:
+            x = _grid(jnp if stays_on_device(self) else np, self.estimate)
+        estimate, batch = getattr(self.estimate, of)(x), self.estimate.batch_shape
         shape = np.shape(estimate)
         if shape[len(shape) - len(batch) :] != batch:
             raise ValueError(f"x must end in axes of size 1 or of the batch's shape, {batch}.")
+        kind = Kind(of, bool(simultaneous), labels.smoothing.periodic)
+        refits = self.densities._record.curve, self.densities.converged
+        xp: Any = jnp if stays_on_device((self, x, level)) else np
+        if xp is np:
+            points = read_points(x, "x", labels.time, record.frame.offset)
+        else:
+            record, points = queries.for_jax(record, x, labels.time)
+            points = points - record.frame.offset
         points = xp.broadcast_to(points, shape).reshape(-1, *batch)
-        lower, upper = (x.reshape(shape) for x in self._limits(xp, points, level, simultaneous, of))
-        given = given if isinstance(given, jax.Array) else np.asarray(given)
-        return Band(given, xp.minimum(lower, estimate), xp.maximum(upper, estimate))
-
-    def _limits(
-        self, xp: Any, points: Any, level: float, simultaneous: bool, of: str
-    ) -> tuple[Any, Any]:
-        estimate, refits = _plain(self.estimate, xp is jnp), _plain(self.densities, xp is jnp)
-        forward, backward = STABILISERS[of]
-        frame, edges = estimate._record.frame, estimate._record.binned.edges
-        ends = [frame.offset + frame.origin + frame.scale * edges[..., i] for i in (0, -1)]
-
-        def summarise(points: Any) -> _Summary:
-            values = xp.moveaxis(getattr(refits, of)(points[:, None]), 1, 0)
-            pointwise = percentiles(xp, values, level)
-            if not simultaneous:
-                return _Summary(*pointwise)
-            mean, spread, distance = studentised(xp, forward(xp, values))
-            # Beyond the bins a few replicates dominate, and would widen the band everywhere.
-            counted = (points >= ends[0]) & (points <= ends[1])
-            return _Summary(
-                *pointwise, mean, spread, xp.where(counted, distance, 0.0).max(1, initial=0.0)[None]
-            )
-
-        def summary(points: Any) -> _Summary:
-            if xp is jnp:
-                return summarise(points)
-            blocks = min(points.size * len(refits) // BLOCK, len(points) - 1) + 1
-            parts = threaded(summarise, np.array_split(points, max(blocks, 1)))
-            return jax.tree.map(lambda *x: np.concatenate(x), *parts)
-
-        found = [summary(points)]
-        if not simultaneous:
-            return found[0].lower, found[0].upper
-        largest = xp.where(refits.converged, found[0].largest.max(0), np.nan)
-        critical = critical_value(xp, largest, level)
-        if of == "pdf":
-            # A jump is placed only to within a bin, so the band takes in its neighbours' limits.
-            z = (points - frame.offset - frame.origin) / frame.scale
-            reach = frame.scale * piece_width(xp, estimate._record.curve, z)
-            inside = (points > ends[0]) & (points < ends[1])
-            found += [
-                summary(xp.where(inside, xp.clip(points + side * reach, *ends), points))
-                for side in (-1, 1)
-            ]
-        lower = [xp.minimum(s.lower, backward(xp, s.mean - critical * s.spread)) for s in found]
-        upper = [xp.maximum(s.upper, backward(xp, s.mean + critical * s.spread)) for s in found]
-        return xp.stack(lower).min(0), xp.stack(upper).max(0)
+        lower, upper = (y.reshape(shape) for y in limits(xp, kind, record, refits, points, level))
+        x = x if isinstance(x, jax.Array) else np.asarray(x)
+        return Band(x, xp.minimum(lower, estimate), xp.maximum(upper, estimate))
 
     def interval(self, statistic: Callable[[Density], Any], *, level: float = 0.95) -> Interval:
         """Percentile limits for any function of a density, such as `lambda d: d.ppf(0.99)`.

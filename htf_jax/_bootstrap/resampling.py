@@ -4,8 +4,6 @@ Counts are resampled as gamma variables, which is the Bayesian bootstrap of a hi
 does not depend on n, and counts need not be whole. Each replicate also draws its k and τ.
 """
 
-import os
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +15,11 @@ from htf_jax._density.curve import NO_MASS, Curve, build_curve
 from htf_jax._density.record import Choice, Members, Smoothing
 from htf_jax._estimation.members import Smoother
 from htf_jax._keys import from_words
+from htf_jax._operators.kernel import quick_jit
 
-E = lambda n, d: float(os.environ.get(n, d))
+UNDERSMOOTHING = 2.5  # τ is divided by this: a band about flattened peaks would miss them
+# Empty bins must vary too. Their prior count is 0.03 a bin, but in all at most 0.2·√n.
+PRIOR = (0.03, 0.2)
 TRIES = 2  # of the gamma sampler's test, which passes 95% or more; the draw after them is kept
 
 
@@ -43,7 +44,6 @@ class Refits(NamedTuple):
     status: Any
 
 
-@partial(jax.jit, static_argnums=3)
 def _noise(key: Any, variable: Any, replicates: Any, size: int) -> tuple[Any, Any]:
     """Normal and exponential draws that depend only on the key, the variable and the replicate."""
 
@@ -58,8 +58,11 @@ def _noise(key: Any, variable: Any, replicates: Any, size: int) -> tuple[Any, An
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), jax.vmap(one)(replicates))
 
 
+_noise_on_host = quick_jit(_noise, (3,))
+
+
 def gamma(xp: Any, shape: Any, normal: Any, exponential: Any) -> Any:
-    """Marsaglia and Tsang's sampler. JAX's own would work in float32, too coarse at large counts."""
+    """Marsaglia and Tsang's sampler. JAX's own, in float32, is too coarse at large counts."""
     small = shape < 1
     d = shape + small - 1 / 3
     result = None
@@ -80,14 +83,13 @@ def refit_chunk(xp: Any, chunk: Chunk, smoothing: Smoothing) -> Refits:
     chunk = jax.tree.map(lambda x: x.astype(np.float64) if x.dtype == np.float32 else x, chunk)
     binned = for_solver(xp, chunk.binned)
     with jax.enable_x64(False):
-        noise = _noise(chunk.key, chunk.variable, chunk.replicates, len(binned.counts) + 1)
+        noise = (_noise_on_host if xp is np else _noise)(
+            chunk.key, chunk.variable, chunk.replicates, len(binned.counts) + 1
+        )
     normal, exponential = (xp.asarray(x).astype(np.float64) for x in noise)
 
     share = binned.widths[1] / binned.bins
-    prior = (
-        xp.minimum(E("BP", 0.03) * binned.bins, E("BQ", 0.15) * xp.sqrt(binned.counts.sum()))
-        * share
-    )
+    prior = xp.minimum(PRIOR[0] * binned.bins, PRIOR[1] * xp.sqrt(binned.counts.sum())) * share
     counts = gamma(xp, binned.counts + prior, normal[..., 1:], exponential[..., 1:])
     tails = binned.tails * (exponential[:2, :, 0].T + 1e-6)
     tails /= 1 - binned.tails.sum() + tails.sum(-1, keepdims=True)
@@ -95,7 +97,7 @@ def refit_chunk(xp: Any, chunk: Chunk, smoothing: Smoothing) -> Refits:
     passed = xp.cumsum(chunk.pilot.weight)
     drawn = xp.searchsorted(passed, xp.exp(-exponential[-1, :, 0]) * passed[-1] * (1 - 1e-9))
     members = Members(*(part[drawn] for part in chunk.pilot[:3]))
-    members = members._replace(tau=members.tau / (E("BU", 3) * E("BK", 1) ** members.degree))
+    members = members._replace(tau=members.tau / UNDERSMOOTHING)
     smoother = Smoother(xp, binned, smoothing)
     fits = smoother.solve(members, smoother.laid_out(counts))
     status = xp.where(chunk.status == 0, fits.status * (smoother.exposure > 0).any(), chunk.status)

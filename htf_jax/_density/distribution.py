@@ -16,7 +16,8 @@ class _Piece(NamedTuple):
     fall: Any  # |tilt|
 
 
-def _pick(xp: Any, table: Any, index: Any) -> Any:
+def pick(xp: Any, table: Any, index: Any) -> Any:
+    """Each row's entry at `index`, which broadcasts against the batch."""
     if table.ndim == 1:
         return table[index]
     table = table[(None,) * (index.ndim + 1 - table.ndim)]
@@ -25,7 +26,7 @@ def _pick(xp: Any, table: Any, index: Any) -> Any:
 
 def _pieces(xp: Any, curve: Curve, index: Any = None) -> _Piece:
     tables = curve.breaks[..., :-1], curve.breaks[..., 1:], curve.log_mass, curve.tilt
-    start, stop, log_mass, tilt = (t if index is None else _pick(xp, t, index) for t in tables)
+    start, stop, log_mass, tilt = (t if index is None else pick(xp, t, index) for t in tables)
     limits = np.finfo(start.dtype)
     width = xp.where(stop > start, stop - start, limits.eps * abs(start) + limits.tiny**0.25)
     return _Piece(start, stop, width, log_mass, tilt < 0, xp.where(tilt < 0, -tilt, tilt))
@@ -40,7 +41,7 @@ def _locate(xp: Any, curve: Curve, table: Any, value: Any) -> Any:
         index = xp.zeros(np.broadcast_shapes(value.shape, table.shape[:-1]), np.int32)
         for bit in reversed(range(size.bit_length())):
             trial = xp.minimum(index + 2**bit, size)
-            index = xp.where(_pick(xp, table, trial) <= value, trial, index)
+            index = xp.where(pick(xp, table, trial) <= value, trial, index)
     first = (curve.breaks <= curve.breaks[..., :1]).sum(-1) - 1
     last = (curve.breaks < curve.breaks[..., -1:]).sum(-1) - 1
     return xp.clip(index, first, last)
@@ -58,22 +59,22 @@ def _top(xp: Any, piece: _Piece) -> Any:
     return piece.log_mass - xp.log(piece.width) - xp.log(mean_height(xp, piece.fall))
 
 
-def piece_width(xp: Any, curve: Curve, z: Any) -> Any:
-    """The width of the piece that holds z."""
-    return _pieces(xp, curve, _locate(xp, curve, curve.breaks, z)).width
+def piece_at(xp: Any, curve: Curve, z: Any) -> Any:
+    """The index of the piece that holds z, or of the nearest."""
+    return _locate(xp, curve, curve.breaks, z)
 
 
-def log_density(xp: Any, curve: Curve, z: Any) -> Any:
+def log_density(xp: Any, curve: Curve, z: Any, index: Any = None) -> Any:
     """Beyond the last break, the tail goes on."""
-    piece = _pieces(xp, curve, _locate(xp, curve, curve.breaks, z))
+    piece = _pieces(xp, curve, piece_at(xp, curve, z) if index is None else index)
     distance = xp.where(piece.falling, z - piece.start, piece.stop - z)
     furthest = np.finfo(distance.dtype).max ** 0.75 * xp.minimum(piece.width, 1.0)
     return _top(xp, piece) - piece.fall / piece.width * xp.clip(distance, -furthest, furthest)
 
 
-def mass_beyond(xp: Any, curve: Curve, z: Any, upper: bool) -> Any:
+def mass_beyond(xp: Any, curve: Curve, z: Any, upper: bool, index: Any = None) -> Any:
     """The mass below z, or above it, accurate far into that tail."""
-    index = _locate(xp, curve, curve.breaks, z)
+    index = piece_at(xp, curve, z) if index is None else index
     piece = _pieces(xp, curve, index)
     inside = xp.where(z < piece.start, piece.start, xp.where(z > piece.stop, piece.stop, z))
     near, far = (inside - piece.start) / piece.width, (piece.stop - inside) / piece.width
@@ -81,7 +82,7 @@ def mass_beyond(xp: Any, curve: Curve, z: Any, upper: bool) -> Any:
     share = near * mean_height(xp, piece.fall * near) / mean_height(xp, piece.fall)
     share *= xp.exp(-xp.where(piece.falling == upper, piece.fall * far, 0.0))
     total = _cumulative(xp, curve, upper)
-    before, after = _pick(xp, total, index + upper), _pick(xp, total, index + 1 - upper)
+    before, after = pick(xp, total, index + upper), pick(xp, total, index + 1 - upper)
     mass = before + xp.exp(piece.log_mass) * share
     limit = xp.where(after > 1, 1.0, after)
     everything = z <= curve.breaks[..., 0] if upper else z >= curve.breaks[..., -1]
@@ -95,8 +96,8 @@ def quantile(xp: Any, curve: Curve, q: Any) -> Any:
     piece = _pieces(xp, curve, index)
     tiny = np.finfo(below.dtype).tiny
     mass = xp.maximum(xp.exp(piece.log_mass), tiny**0.4)
-    lower = (q - _pick(xp, below, index)) / mass
-    upper = (1 - q - _pick(xp, _cumulative(xp, curve, True), index + 1)) / mass
+    lower = (q - pick(xp, below, index)) / mass
+    upper = (1 - q - pick(xp, _cumulative(xp, curve, True), index + 1)) / mass
     lower, upper = xp.where(q <= 0.5, lower, 1 - upper), xp.where(q <= 0.5, 1 - lower, upper)
     # Shares of the piece on either side of the point, the first towards its higher end.
     head, rest = xp.where(piece.falling, lower, upper), xp.where(piece.falling, upper, lower)

@@ -27,22 +27,19 @@ def _standard(xp: Any, frame: Frame, x: Any) -> Any:
     )
 
 
-def _inside(xp: Any, frame: Frame, z: Any) -> tuple[Any, Any]:
-    """Whether z is in the support, to the rounding of a bound; and z moved into it."""
-    low, high = frame.support[..., 0], frame.support[..., 1]
+def placed(xp: Any, frame: Frame, periodic: bool, x: Any) -> tuple[Any, Any]:
+    """Whether x is in the support, to the rounding of a bound; and the nearest z that is."""
+    z, low, high = _standard(xp, frame, x), frame.support[..., 0], frame.support[..., 1]
+    z = low + (z - low) % (high - low) if periodic else z
     moved = xp.where(z < low, low, xp.where(z > high, high, z))
     rounding = np.finfo(z.dtype).eps * abs(moved + frame.origin / frame.scale)
-    return abs(moved - z) <= rounding, moved
+    return (abs(moved - z) <= rounding) & xp.isfinite(x), moved
 
 
 def logpdf(xp: Any, curve: Curve, frame: Frame, periodic: bool, x: Any) -> Any:
-    z = _standard(xp, frame, x)
-    if periodic:
-        low, high = frame.support[..., 0], frame.support[..., 1]
-        z = low + (z - low) % (high - low)
-    inside, z = _inside(xp, frame, z)
+    inside, z = placed(xp, frame, periodic, x)
     value = distribution.log_density(xp, curve, z) - xp.log(frame.scale)
-    return xp.where(xp.isnan(x), np.nan, xp.where(inside & xp.isfinite(x), value, -np.inf))
+    return xp.where(xp.isnan(x), np.nan, xp.where(inside, value, -np.inf))
 
 
 def pdf(xp: Any, curve: Curve, frame: Frame, periodic: bool, x: Any) -> Any:
@@ -106,22 +103,25 @@ def _check_shapes(x: Any, batch: tuple[int, ...]) -> None:
         ) from None
 
 
+def for_jax(record: Record, x: Any, time: str | None) -> tuple[Record, Any]:
+    """A record and points that keep what precision JAX's default float type allows."""
+    frame, dtype = record.frame, jax.dtypes.canonicalize_dtype(float)
+    if isinstance(frame.origin, np.ndarray | np.generic):
+        # What would be rounded off the origin goes into the part that is subtracted last.
+        offset = (frame.offset + frame.origin).astype(dtype)
+        frame = frame._replace(offset=offset, origin=frame.offset - offset + frame.origin)
+    x = x if is_traced(x) or isinstance(x, jax.Array) else read_points(x, "x", time, 0.0)
+    return record._replace(frame=frame), jnp.asarray(x, dtype)
+
+
 def ask(question: Question, record: Record, labels: Labels, x: Any = 0.0) -> Any:
     """The answer at x, NaN for a row that failed. JAX arrays in give a JAX array out."""
     curve, frame, periodic = record.curve, record.frame, labels.smoothing.periodic
     time = labels.time if question in TAKE_POINTS else None
     if stays_on_device((curve, frame, x)):
-        x = (
-            jnp.asarray(x)
-            if is_traced(x) or isinstance(x, jax.Array)
-            else read_points(x, "x", time, 0.0)
-        )
+        record, x = for_jax(record, x, time)
         _check_shapes(x, record.status.shape)
-        if isinstance(frame.origin, np.ndarray | np.generic):
-            # What float32 would round off the origin goes into the part that is subtracted last.
-            offset = (frame.offset + frame.origin).astype(jax.dtypes.canonicalize_dtype(float))
-            frame = frame._replace(offset=offset, origin=frame.offset - offset + frame.origin)
-        return _in_jax(question, periodic, curve, frame, record.status == 0, x)
+        return _in_jax(question, periodic, curve, record.frame, record.status == 0, x)
 
     curve, frame = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (curve, frame))
     _check_shapes(x, record.status.shape)

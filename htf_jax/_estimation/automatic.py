@@ -48,9 +48,13 @@ def _solve(smoother: Smoother, members: Members, weights: Any) -> tuple[Fits, An
     """The fits, and degrees of freedom that are continuous in the counts."""
     xp, fits = smoother.xp, smoother.solve(members, weights=weights)
     # However small τ is, a knot that stands out from one bin's noise counts in full.
-    price = xp.maximum(members.tau[:, None] * weights, xp.sqrt(smoother.counts.sum() / smoother.length))
+    price = xp.maximum(
+        members.tau[:, None] * weights, xp.sqrt(smoother.counts.sum() / smoother.length)
+    )
     knots = xp.minimum(price * abs(fits.jumps[:, : weights.shape[-1]]) / FAINT_KNOT, 1.0).sum(-1)
-    return fits, members.degree + 1 + xp.where(members.degree == 0, STEP_DF, 1.0) * knots / smoother.turns
+    return fits, members.degree + 1 + xp.where(
+        members.degree == 0, STEP_DF, 1.0
+    ) * knots / smoother.turns
 
 
 def _relaxation(smoother: Smoother, bends: Any, positions: Any, degree: np.ndarray) -> Any:

@@ -13,6 +13,15 @@ from jax import lax
 TAG_IS_TESTED = jax.__version_info__[:2] == (0, 10)
 # XLA rewrites the shortest loops, and they gain nothing.
 SHORTEST_TAGGED = 8
+# These halve the time to compile for a CPU, and the solvers run no slower. JAX takes them only
+# for an outermost `jit`.
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+def quick_jit(function: Callable[..., Any], static_argnums: tuple[int, ...]) -> Any:
+    """`jax.jit`, for concrete arguments on a CPU."""
+    options = QUICK_COMPILE if TAG_IS_TESTED else None
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
 
 def as_one_kernel(work: Callable[[], Any], bins: int, tag: bool) -> Any:

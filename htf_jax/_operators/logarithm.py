@@ -17,6 +17,8 @@ def fast_log(x: Array) -> Array:
 
     With x = 2ᵉ·m and m between √½ and √2, log x = e·log 2 + 2·artanh((m − 1)/(m + 1)).
     """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - ROOT_HALF) >> MANTISSA_BITS
     mantissa = lax.bitcast_convert_type(bits - (exponent << MANTISSA_BITS), jnp.float64)

@@ -22,7 +22,7 @@ from jaxtyping import Array
 State = tuple[Any, ...]
 
 # Keeps 0/0 out of the recursion before any bin has carried weight.
-NO_WEIGHT = 1e-290
+NO_WEIGHT, NO_WEIGHT_32 = 1e-290, 1e-33
 
 
 class Terms(NamedTuple):
@@ -83,11 +83,12 @@ def pull_cost(cost: Cost, spacing: State) -> Cost:
         row, row_weight = rows[i - 1], cost.pivots[i - 1]
         a, b = weight * rest[i], _times(row_weight, row[i])
         pivot = a * rest[i] + _times(b, row[i])
-        inverse = lax.reciprocal(pivot + NO_WEIGHT)
+        least = NO_WEIGHT if pivot.dtype.itemsize == 8 else NO_WEIGHT_32
+        inverse = lax.reciprocal(pivot + least)
         pivots.append(pivot)
         lower.append(tuple((a * rest[n] + _times(b, row[n])) * inverse for n in range(i)))
         # Where the pivot is zero nothing has been eliminated, and the lower row stands as it was.
-        weight = row_weight * (weight * inverse + NO_WEIGHT * inverse)
+        weight = row_weight * (weight * inverse + least * inverse)
         rest = tuple(_times(rest[i], row[n]) - _times(rest[n], row[i]) for n in range(i))
     # The step has determinant 1, so the remaining row is exactly (1,).
     return Cost((weight, *reversed(pivots)), ((), *reversed(lower)))

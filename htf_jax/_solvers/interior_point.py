@@ -1,195 +1,42 @@
-"""Mehrotra's predictor-corrector. With the squared penalty it is a primal-dual Newton method.
+"""The interior-point method: where it starts, and how it runs the steps of `newton_step`.
 
-Each inequality is a pair of a slack and a price whose product is driven to a target μ:
-
-    rise      τ − v     p       with Δθ = p − q
-    fall      τ + v     q
-    rate      w         s       with log(w/a) − θ = s; without this pair empty bins stall it
-    floor     θ − low
-    ceiling   high − θ
-
-A step that takes the share u of a slack multiplies its price by aim + u. The predictor's aim is 0.
-The corrector's is μ/(slack·price), less the predictor's second-order term u(1 − u). Eliminating the
-prices leaves the shared linear system. Its residuals are linear, so one number per lane says how
-much of them is left.
+Most steps need few digits, so the first run in float32. Float64 then takes over from fresh
+residuals, and only its answer is offered to the certificate.
 """
 
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from htf_jax._operators.grid import Lanes, Table, differences, has_difference, spread
 from htf_jax._operators.kernel import as_one_kernel, every
-from htf_jax._operators.logarithm import fast_log
-from htf_jax._operators.recursions import Terms
-from htf_jax._operators.sweeps import Sweeps, Visit, larger, smaller
+from htf_jax._operators.sweeps import Sweeps
 from htf_jax._solvers.driver import Method
-from htf_jax._solvers.problem import Candidate, Problem
+from htf_jax._solvers.newton_step import (
+    Point,
+    Step,
+    dual_of,
+    jumps_of,
+    moved,
+    pressure_of,
+    rate_of,
+    search,
+)
+from htf_jax._solvers.problem import Candidate, Problem, choose
 
 BLOCK = 30  # steps between fresh residuals, which clear the rounding that the solves leave
-TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
-CENTRING_POWER = 4  # the target is the gap times this power of the share that the predictor leaves
-FINAL_TARGET = 0.1  # the lowest total target, as a share of the tolerance
-READY = 0.9  # the share of the tolerance at which to ask for the certificate, which adds rounding
 RATE_MARGIN = 0.05  # added to the first rates, as a share of the mean count, to start inside
 GAUSSIAN_TARGET = 0.1  # the first target under the Gaussian loss, as a share of the mean residual
 # At a knot the predictor takes the whole slack, elsewhere none, and half where both vanish.
 KNOT_SHARE = 0.75
-# The limit on the second-order term. A predictor that lands far outside would make it diverge.
-MOST_BEND = 3.0
-
-Pairs = dict[str, Any]
-
-
-class Point(NamedTuple):
-    """An iterate."""
-
-    theta: Table
-    slacks: Pairs
-    prices: Pairs
-    dual: Table | None  # only for the squared penalty: otherwise the slacks give it
-
-
-class Step(NamedTuple):
-    """A step, from which those of all the slacks and prices follow."""
-
-    theta: Table
-    dual: Table
-    rate_share: Table | None
-    aims: Pairs
-
-
-class Row(NamedTuple):
-    """What a forward sweep reads at a bin."""
-
-    products: Pairs
-    gains: Pairs  # the size of each share per unit of dv or dθ
-    offset: Array | None  # the dθ that leaves the rate as it is
-    aims: Pairs | None = None
-    rate: Array | None = None
-
-
-def _total(terms: Iterable[Array]) -> Array:
-    return reduce(lax.add, terms)
-
-
-def _shares(row: Row, theta: Array, dual: Array) -> Pairs:
-    """Each pair's u."""
-    falls = {"rise": dual, "fall": -dual, "floor": -theta, "ceiling": theta}
-    if row.offset is not None:
-        falls["rate"] = row.offset - theta
-    return {name: gain * falls[name] for name, gain in row.gains.items()}
-
-
-def _predict(row: Row, theta: Array, dual: Array) -> Visit:
-    """The step; the gap, and its second-order term; the worst share."""
-    shares = _shares(row, theta, dual)
-    second_order = _total(row.products[name] * u * (1 - u) for name, u in shares.items())
-    # The price's share is 1 − u, so the larger of the two is ½ + |u − ½|.
-    worst = reduce(larger, (lax.abs(u - 0.5) for u in shares.values()))
-    return Visit((theta, dual), (_total(row.products.values()), second_order), (worst,))
-
-
-def _correct(row: Row, theta: Array, dual: Array) -> Visit:
-    """The step; the gap after all of it; its worst share of a slack, and of a price."""
-    assert row.aims is not None
-    shares = _shares(row, theta, dual)
-    factors = {name: row.aims[name] + u for name, u in shares.items()}
-    gap = _total(
-        row.products[name] * lax.abs((1 - u) * factors[name]) for name, u in shares.items()
-    )
-    if row.rate is not None:  # the logarithm's departure from its tangent
-        gap += row.rate * lax.square(lax.square(shares["rate"]))
-    worst = reduce(larger, shares.values()), 1 - reduce(smaller, factors.values())
-    return Visit((theta, dual), (gap,), worst)
-
-
-def _dual(point: Point) -> Table:
-    return (point.slacks["fall"] - point.slacks["rise"]) / 2 if point.dual is None else point.dual
-
-
-def _rate(problem: Problem, point: Point) -> Table:
-    if problem.loss == "gaussian":
-        return problem.fitted(point.theta)
-    rate = point.slacks["rate"]
-    return rate if problem.exposure is None else jnp.where(problem.exposure > 0, rate, 0.0)
-
-
-def _jumps(problem: Problem, point: Point) -> Table:
-    if point.dual is None:
-        return point.prices["rise"] - point.prices["fall"]
-    return point.dual * (0.5 / problem.tau)
-
-
-def _pressure(point: Point) -> Table | None:
-    return point.prices["ceiling"] - point.prices["floor"] if "floor" in point.prices else None
-
-
-def _moved(point: Point, step: Step, length: Lanes) -> Point:
-    falls = {"rise": step.dual, "fall": -step.dual, "floor": -step.theta, "ceiling": step.theta}
-    slacks, prices = {}, {}
-    for name, slack in point.slacks.items():
-        share: Any = step.rate_share if name == "rate" else falls[name] / slack
-        slacks[name] = slack - length * (slack * share if name == "rate" else falls[name])
-        prices[name] = point.prices[name] * (1 - length + length * (step.aims[name] + share))
-    dual = None if point.dual is None else point.dual + length * step.dual
-    return Point(point.theta + length * step.theta, slacks, prices, dual)
-
-
-def _system(problem: Problem, point: Point) -> tuple[Row, Table, Table, Table]:
-    """The row for the predictor, the loss's part of W, the whole of W, and S."""
-    (theta, slacks, prices, _), exposure = point, problem.exposure
-    gains: Pairs = {name: lax.reciprocal(slack) for name, slack in slacks.items()}
-    offset, weight = None, problem.curvature(theta)
-    if problem.loss == "poisson":
-        rate, gains["rate"] = slacks["rate"], lax.reciprocal(1 + prices["rate"])
-        if exposure is not None:
-            gains["rate"] = jnp.where(exposure > 0, gains["rate"], 0.0)
-            rate = rate / jnp.where(exposure > 0, exposure, 1.0)
-        offset, weight = fast_log(rate) - theta, slacks["rate"] * gains["rate"]
-    stiffness = {name: price * gains[name] for name, price in prices.items()}
-    curvature = weight + stiffness["floor"] + stiffness["ceiling"] if "floor" in gains else weight
-    variance = stiffness["rise"] + stiffness["fall"] if "rise" in gains else 0.5 / problem.tau
-    products = {name: slack * prices[name] for name, slack in slacks.items()}
-    return Row(products, gains, offset), weight, curvature, variance
-
-
-def _search(problem: Problem, point: Point, force: Table, shock: Table) -> tuple[Any, ...]:
-    """A step, its length, the predictor's dv, and whether the whole step would end the search."""
-    linear, prices = problem.linear, point.prices
-    row, weight, curvature, variance = _system(problem, point)
-
-    def load(row: Row) -> tuple[Table, Table]:
-        aim = {n: -p if row.aims is None else p * (row.aims[n] - 1) for n, p in prices.items()}
-        g = force if row.offset is None else force + weight * row.offset
-        g = g + (aim["floor"] - aim["ceiling"]) if "floor" in aim else g
-        return g, shock + (aim["rise"] - aim["fall"]) if "rise" in aim else shock
-
-    done = linear.eliminate(Terms._make, (curvature, variance, *load(row)))
-    predicted, (gap, second_order), (worst,) = linear.substitute(done, _predict, row, (2, 1))
-    reach = 1 / jnp.maximum(worst + 0.5, 1.0)
-    progress = jnp.abs(1 - reach + reach**2 * second_order / gap)
-    target = jnp.maximum(progress**CENTRING_POWER * gap, FINAL_TARGET * problem.tolerance)
-    target /= len(prices) * len(point.theta)
-
-    aims = {
-        name: target / row.products[name] - larger(u * (1 - u), jnp.full_like(u, -MOST_BEND))
-        for name, u in _shares(row, *predicted).items()
-    }
-    offset = None if row.offset is None else row.offset - prices["rate"] * aims["rate"]
-    row = Row(row.products, row.gains, offset, aims, point.slacks.get("rate"))
-    found, (gap,), (slack_share, price_share) = linear.substitute(
-        linear.reload(done, *load(row)), _correct, row, (1, 2)
-    )
-    length = 1 / jnp.maximum(jnp.maximum(slack_share, price_share) / TO_BOUNDARY, 1.0)
-    ready = (gap < READY * problem.tolerance) & (slack_share <= 1)
-    step = Step(found[0], found[1], _shares(row, *found).get("rate"), aims)
-    return step, length, predicted[1], ready | jnp.isnan(gap)
+# Float32 stops at this gap per observation, or after this many steps. Beyond them its rounding
+# costs sparse histograms more steps than it saves.
+ROUGH_GAP, ROUGH_STEPS = 5e-8, 14
 
 
 def start(problem: Problem) -> Point:
@@ -212,49 +59,111 @@ def start(problem: Problem) -> Point:
     return Point(theta, slacks, prices, jnp.zeros_like(theta) if problem.penalty == "l2" else None)
 
 
-def advance(problem: Problem, point: Point, budget: Array) -> tuple[Point, Candidate, Array]:
-    """Steps until the method's own estimate of the gap is small enough, or the block ends.
+class _Run(NamedTuple):
+    """Where a run of steps ended. Its last step has been found, but not taken."""
 
-    The last step goes into the candidate alone, since it may reach the boundary.
-    """
+    point: Point
+    step: Step
+    length: Lanes
+    predicted: Table  # the predictor's dv
+    left: Lanes  # the share of the first residuals that remains
+    steps: Array
+    stopped: Array
+    ready: Array
+
+
+def _residuals(problem: Problem, point: Point) -> tuple[Table, Table]:
+    """Of the two linear equations: for the counts, and for Δθ."""
     grid = problem.linear.grid
     real = has_difference(grid, len(point.theta))
-    excess = jnp.where(real, _jumps(problem, point), 0.0) - differences(grid, point.theta)
-    residual = problem.counts - _rate(problem, point) - spread(grid, _dual(point))
-    if (pressure := _pressure(point)) is not None:
-        residual -= pressure
+    excess = jnp.where(real, jumps_of(problem, point), 0.0) - differences(grid, point.theta)
+    residual = problem.counts - rate_of(problem, point) - spread(grid, dual_of(point))
+    return residual if (pressure := pressure_of(point)) is None else residual - pressure, excess
 
+
+def _run(
+    problem: Problem, point: Point, residual: Table, excess: Table, budget: Array, least: Any
+) -> _Run:
+    """Steps until the method's own estimate of the gap is small enough, or the budget ends."""
     whole = problem.linear.cpu and type(problem.linear) is Sweeps
-    inner = problem._replace(linear=replace(problem.linear, cpu=False))
+    problem = problem._replace(linear=replace(problem.linear, cpu=False))
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        point, step, length, _, left, steps, stopped, _ = carry
+    def iterate(run: _Run) -> _Run:
         # A lane that has stopped stays where it is, and so finds the same step again.
-        length = jnp.where(stopped, 0.0, length)
-        point, left = _moved(point, step, length), left * (1 - length)
-        step, length, predicted, ready = _search(inner, point, left * residual, left * excess)
-        steps += ~stopped
-        stopped |= (ready & (steps > 1)) | (steps >= jnp.minimum(budget, BLOCK))
-        return point, step, length, predicted, left, steps, stopped, ready
+        length = jnp.where(run.stopped, 0.0, run.length)
+        point, left = moved(run.point, run.step, length), run.left * (1 - length)
+        step, length, predicted, ready = search(problem, point, left * residual, left * excess)
+        steps = run.steps + ~run.stopped
+        stopped = run.stopped | (ready & (steps >= least)) | (steps >= budget)
+        return _Run(point, step, length, predicted, left, steps, stopped, ready)
 
     zero, one = jnp.zeros_like(residual), jnp.ones_like(problem.tolerance)
-    step = Step(
-        zero, zero, zero if "rate" in point.slacks else None, dict.fromkeys(point.slacks, zero)
-    )
-    carry = point, step, 0 * one, zero, one, 0 * budget, budget <= 0, budget < 0
-    point, step, length, predicted, left, steps, _, ready = as_one_kernel(
-        lambda: lax.while_loop(lambda carry: ~every(carry[-2]), iterate, carry), len(zero), whole
+    share = zero if "rate" in point.slacks else None
+    step = Step(zero, zero, share, dict.fromkeys(point.slacks, zero))
+    first = _Run(point, step, 0 * one, zero, one, 0 * budget, budget <= 0, budget < 0)
+    return as_one_kernel(
+        lambda: lax.while_loop(lambda run: ~every(run.stopped), iterate, first), len(zero), whole
     )
 
-    taken, slacks = jnp.where(ready, 1.0, length), point.slacks
-    final = _moved(point, step, taken)
-    jumps = jnp.where(real, _jumps(problem, final) - excess * (left * (1 - taken)), 0.0)
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+
+def _rough_run(problem: Problem, point: Point, budget: Array) -> tuple[Point, Array]:
+    """The first steps, in float32, at half the cost. A lane that fails keeps its starting point."""
+    tables = problem.counts, problem.exposure, problem.tau, ROUGH_GAP * problem.counts.sum(0)
+    counts, exposure, tau, gap = _cast(tables, jnp.float32)
+    grid = problem.linear.grid._replace(spacing=_cast(problem.linear.grid.spacing, jnp.float32))
+    narrow = problem._replace(counts=counts, exposure=exposure, tau=tau, tolerance=gap)
+    narrow = narrow._replace(linear=replace(problem.linear, grid=grid))
+    first, residual, excess = _cast((point, *_residuals(problem, point)), jnp.float32)
+    run = _run(narrow, first, residual, excess, budget, 1)
+    found = _cast(moved(run.point, run.step, run.length), jnp.float64)
+    factor = 2 * problem.tau / (found.slacks["rise"] + found.slacks["fall"])  # 1, but for rounding
+    found.slacks.update({name: factor * found.slacks[name] for name in ("rise", "fall")})
+    least = reduce(jnp.minimum, [*found.slacks.values(), *found.prices.values()])
+    usable = (least > 0) & jnp.isfinite(sum(jax.tree.leaves(found)))
+    return choose(usable.all(0) & (budget > 0), found, point), run.steps
+
+
+def advance(
+    problem: Problem, point: Point, budget: Array, least: Any = 2
+) -> tuple[Point, Candidate, Array]:
+    """A block of steps. The last goes into the candidate alone, since it may reach the boundary.
+
+    So a block that follows a failed certificate needs at `least` two steps to make progress.
+    """
+    residual, excess = _residuals(problem, point)
+    run = _run(problem, point, residual, excess, jnp.minimum(budget, BLOCK), least)
+    taken, slacks = jnp.where(run.ready, 1.0, run.length), run.point.slacks
+    final, real = (
+        moved(run.point, run.step, taken),
+        has_difference(problem.linear.grid, len(excess)),
+    )
+    jumps = jnp.where(real, jumps_of(problem, final) - excess * (run.left * (1 - taken)), 0.0)
     knots = jnp.broadcast_to(real, jumps.shape)
     if problem.penalty == "l1":
-        knots &= jnp.maximum(predicted / slacks["rise"], -predicted / slacks["fall"]) > KNOT_SHARE
+        share = jnp.maximum(run.predicted / slacks["rise"], -run.predicted / slacks["fall"])
+        knots &= share > KNOT_SHARE
     theta = final.theta if problem.box is None else jnp.clip(final.theta, *problem.box)
-    duals = _rate(problem, final), _dual(final), _pressure(final)
-    return point, Candidate(theta, jumps, knots, *duals), steps
+    duals = rate_of(problem, final), dual_of(final), pressure_of(final)
+    return run.point, Candidate(theta, jumps, knots, *duals), run.steps
 
 
-INTERIOR_POINT = Method(start, advance, max_steps=300)
+def _start_fresh(problem: Problem) -> tuple[Point, Array]:
+    return start(problem), jnp.ones_like(problem.tolerance, bool)
+
+
+def _advance_in_two_precisions(
+    problem: Problem, state: tuple[Point, Array], budget: Array
+) -> tuple[Any, Candidate, Array]:
+    (point, fresh), rough = state, 0 * budget
+    usual = problem.loss == "poisson" and problem.penalty == "l1" and problem.box is None
+    if usual and type(problem.linear) is Sweeps:
+        point, rough = _rough_run(problem, point, jnp.minimum(budget - 1, ROUGH_STEPS) * fresh)
+    point, candidate, steps = advance(problem, point, budget - rough, jnp.where(rough > 0, 1, 2))
+    return (point, jnp.zeros_like(fresh)), candidate, rough + steps
+
+
+INTERIOR_POINT = Method(_start_fresh, _advance_in_two_precisions, max_steps=300)

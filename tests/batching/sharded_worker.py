@@ -31,7 +31,15 @@ def with_gradient(counts):
     return found, pull_back(found)
 
 
-BATCHED = {"solve and its gradient": with_gradient}
+def fit_and_band(rows):
+    density = htf.fit(
+        rows + np.linspace(0, 1, BINS, dtype=np.float32), axis=1, k=0, tau=2.0, bins=6
+    )
+    band = htf.bootstrap(0, density, replicates=4).band()
+    return density.mean(), band.upper.T
+
+
+BATCHED = {"solve and its gradient": with_gradient, "fit and bootstrap": fit_and_band}
 
 
 def sharded(kind):
@@ -69,6 +77,13 @@ def one_process():
     check("eager Explicit", theta(explicit), expected)
     check_compiled("vmap Explicit", jax.vmap(theta), explicit, expected)
     own = jax.shard_map(with_gradient, mesh=explicit.sharding.mesh, in_specs=SPLIT, out_specs=SPLIT)
+    check("eager fit", fit_and_band(auto), fit_and_band(COUNTS))
+    density = htf.fit(COUNTS[:, 0] + COUNTS[:, 1], k=0, tau=2.0, bins=6)
+    bands = [
+        htf.bootstrap(0, density, replicates=30, chunk_size=4, devices=d).band()
+        for d in (jax.devices(), None)
+    ]
+    np.testing.assert_allclose(*bands, rtol=1e-4)
     check_compiled("shard_map", own, explicit, with_gradient(COUNTS))
 
 

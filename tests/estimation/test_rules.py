@@ -79,7 +79,7 @@ def test_a_given_tau_is_solves_tau(penalty):
 def test_the_papers_estimator_minimises_its_aic():
     density = htf.fit(Y, k=1, tau="aic", bins="paper")
     path = htf.solve_path(COUNTS, length=64)
-    assert density.tau == pytest.approx(path.tau[path.best], rel=1e-4)
+    assert density.tau == pytest.approx(float(path.tau[path.best]), rel=1e-4)
     assert density.df == path.df[path.best] == density.knots.sum() + 2
     from_counts = htf.fit_counts(COUNTS, EDGES, k=1, tau="aic")
     np.testing.assert_allclose(from_counts.pdf(CENTRES), density.pdf(CENTRES), rtol=1e-9)
@@ -121,7 +121,10 @@ def test_uneven_counts():
     edges = stats.expon.ppf(np.linspace(0, 0.999, 40) ** 0.7)
     counts = np.round(1e5 * np.diff(stats.expon.cdf(edges)))
     density = htf.fit_counts(counts, edges, bounds=(0, None))
-    x = np.linspace(0, 5, 30)
+    np.testing.assert_allclose(density.cdf(edges), stats.expon.cdf(edges) / 0.999, atol=1e-3)
+    x = np.linspace(
+        0, edges[-3], 30
+    )  # within the last bins, over a unit wide, only the mass is known
     np.testing.assert_allclose(density.pdf(x), stats.expon.pdf(x), rtol=0.03)
 
 
