@@ -7,7 +7,8 @@ import numpy as np
 
 import htf_jax as htf
 from bench.densities import bootstrap_counts
-from bench.timing import PROMISED_ERROR, best_of, clarabel, hardware, markdown, rate_error
+from bench.report import table
+from bench.timing import PROMISED_ERROR, best_of, clarabel, hardware, rate_error
 
 TAU = {0: 20.0, 1: 100.0, 2: 1000.0}  # each leaves a few dozen knots or fewer
 METHODS = ("interior-point", "admm", "proximal")
@@ -43,8 +44,7 @@ def main() -> None:
                 checks = f"{timing.compiling:.1f}", f"{steps:.1f}", int(converged), f"{error:.0e}"
                 rows.append((k, f"{TAU[k]:g}", method, batch, *speed, ratio, *checks))
 
-    print(f"{hardware()} {counts.shape[-1]} bins, n = {counts[0].sum():,.0f}.\n")
-    print(markdown(HEADER, rows))
+    table(f"{hardware()} {counts.shape[-1]} bins, n = {counts[0].sum():,.0f}.", HEADER, rows)
     if not accurate:
         raise SystemExit("Some fits did not converge, or differ from Clarabel's.")
 

@@ -4,8 +4,11 @@ A family is a degree and a scale, and holds a ladder of values of τ. The consta
 the densities of the accuracy benchmark; halving or doubling one moves its score by about 1%.
 """
 
+from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
+import jax
 import numpy as np
 
 from htf_jax._density.record import Members
@@ -19,8 +22,9 @@ QUIET = np.array([1.2, 0.15, 0.015, 1e-3])
 FINEST = 0.17  # times n^(−1/4): the share of the span that the lowest rung resolves
 STEP_DF = 1.25  # of a step, whose place is chosen more freely than a corner's
 FAINT_KNOT = 0.02  # a knot that costs less penalty than this counts in part
-# In log likelihood, 1.5 + 40/n for having chosen the warp: it can flatter a few points greatly.
-WARP_COST = (1.5, 40.0)
+WARP_COST = 1.5  # in log likelihood, for having chosen the warp
+# Over n, for the warp and times df²: either can flatter a handful of points greatly.
+FEW_COST = (40.0, 2.0)
 PILOT_TEMPERATURE = 2.0  # the pilot's weights are exp(−AIC/this)
 REACH = 0.025  # the share of the bins, each way, over which the pilot's bends are averaged
 LEAST_BEND = 0.2  # of the mean bend: it limits the penalty where the pilot is straight
@@ -77,6 +81,21 @@ def _relaxation(smoother: Smoother, bends: Any, positions: Any, degree: np.ndarr
     return (1 + LEAST_BEND) / (local / mean + LEAST_BEND)
 
 
+def _twice(xp: Any, solve: Callable[[Any], Any], revise: Callable[[Any], Any], plan: Any) -> Any:
+    """Both passes' plans and results. Under JAX it is a loop, so that the solver compiles once."""
+    if xp is np:
+        first = solve(plan)
+        revised = revise(first)
+        return (plan, first), (revised, solve(revised))
+
+    def step(plan: Any, _: None) -> Any:
+        found = solve(plan)
+        return revise(found), (plan, found)
+
+    both = jax.lax.scan(step, plan, length=2)[1]
+    return tuple(jax.tree.map(itemgetter(i), both) for i in (0, 1))
+
+
 def average(smoother: Smoother) -> Smoothed:
     """The default estimate of a histogram."""
     xp, bins = smoother.xp, smoother.binned.bins
@@ -86,23 +105,30 @@ def average(smoother: Smoother) -> Smoothed:
     k, total = degree[family], xp.maximum(smoother.counts.sum() / smoother.turns, 1e-9)
     ladder = noise_ladder(xp, k, total, bins, rung)
     members = Members(xp.asarray(k), xp.asarray(scale[family]), ladder)
-    warping = members.scale * (WARP_COST[0] + WARP_COST[1] / xp.maximum(total, 1.0))
     differences = len(smoother.counts) - smoother.k - 1
 
-    fits, df = _solve(smoother, members, xp.ones((MEMBERS, differences)))
-    score = (fits.misfit + df + warping) / PILOT_TEMPERATURE
-    pilot = members._replace(weight=softmin(xp, score))
-    within = softmin(xp, xp.where(belongs, xp.minimum(score, 1e200), np.inf))
-    relaxed = _relaxation(smoother, abs(within @ fits.jumps), smoother.positions[scale], degree)
-    relaxed = relaxed[:, :differences]
+    def score(fits: Fits, df: Any, cost: Any) -> Any:
+        few = (FEW_COST[0] * members.scale + FEW_COST[1] * df**2) / xp.maximum(total, 1.0)
+        return xp.minimum(fits.misfit + cost + WARP_COST * members.scale + few, 1e200)
 
-    centre = xp.exp(within @ xp.log(ladder))[family]
-    top = centre * ABOVE ** (1 + k / 2)
-    tau = top * (BELOW * centre / top) ** rung
-    # The top rung is stiff enough to offer the plain polynomial, if the data allow it.
-    stiff = ABOVE / 2 * xp.maximum(noise_ladder(xp, k, total, bins, 0), top)
-    members = members._replace(tau=xp.where(rung == 0, stiff, tau))
-    fits, df = _solve(smoother, members, relaxed[family])
-    score = fits.misfit + DF_COST * df + LOG_DF_COST * xp.log(df) + warping
-    members = members._replace(weight=softmin(xp, score / TEMPERATURE))
-    return smoother.result(members, fits, df, pilot, relaxed)
+    def solve(plan: tuple[Any, Any]) -> tuple[Fits, Any]:
+        return _solve(smoother, members._replace(tau=plan[0]), plan[1][family])
+
+    def revise(found: tuple[Fits, Any]) -> tuple[Any, Any]:
+        fits, df = found
+        within = softmin(xp, xp.where(belongs, score(fits, df, df) / PILOT_TEMPERATURE, np.inf))
+        relaxed = _relaxation(smoother, abs(within @ fits.jumps), smoother.positions[scale], degree)
+        centre = xp.exp(within @ xp.log(ladder))[family]
+        top = centre * ABOVE ** (1 + k / 2)
+        # The top rung is stiff enough to offer the plain polynomial, if the data allow it.
+        stiff = ABOVE / 2 * xp.maximum(noise_ladder(xp, k, total, bins, 0), top)
+        tau = xp.where(rung == 0, stiff, top * (BELOW * centre / top) ** rung)
+        return tau, relaxed[:, :differences]
+
+    plain = ladder, xp.ones((len(degree), differences))
+    (_, (first, first_df)), ((tau, relaxed), (fits, df)) = _twice(xp, solve, revise, plain)
+    pilot = members._replace(
+        weight=softmin(xp, score(first, first_df, first_df) / PILOT_TEMPERATURE)
+    )
+    weight = softmin(xp, score(fits, df, DF_COST * df + LOG_DF_COST * xp.log(df)) / TEMPERATURE)
+    return smoother.result(members._replace(tau=tau, weight=weight), fits, df, pilot, relaxed)

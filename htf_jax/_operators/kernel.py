@@ -38,7 +38,8 @@ def as_one_kernel(work: Callable[[], Any], bins: int, tag: bool) -> Any:
         used = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays]
         return jax.core.eval_jaxpr(traced.jaxpr, arrays), used
 
-    result = jax.jit(run)(list(traced.consts))
+    # The barrier stops XLA from copying a constant argument inside, which would leave it unused.
+    result = jax.jit(run)(lax.optimization_barrier(list(traced.consts)))
     leaves, _ = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 

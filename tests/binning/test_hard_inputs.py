@@ -9,11 +9,6 @@ from scipy import stats
 import htf_jax as htf
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def assert_same_fit(one, other, atol=1e-4):
     levels = np.linspace(0.001, 0.999, 99)
     np.testing.assert_allclose(one.cdf(other.ppf(levels)), levels, atol=atol)

@@ -122,9 +122,8 @@ def test_uneven_counts():
     counts = np.round(1e5 * np.diff(stats.expon.cdf(edges)))
     density = htf.fit_counts(counts, edges, bounds=(0, None))
     np.testing.assert_allclose(density.cdf(edges), stats.expon.cdf(edges) / 0.999, atol=1e-3)
-    x = np.linspace(
-        0, edges[-3], 30
-    )  # within the last bins, over a unit wide, only the mass is known
+    # Within the last, very wide bins only the mass is accurate.
+    x = np.linspace(0, edges[1:][np.diff(edges) < 0.25][-1], 30)
     np.testing.assert_allclose(density.pdf(x), stats.expon.pdf(x), rtol=0.03)
 
 

@@ -7,12 +7,11 @@ import pytest
 
 import htf_jax as htf
 
-RNG = np.random.default_rng(0)
 X = np.linspace(-1, 6, 29)
 
 
-def test_the_default_under_jit_and_vmap_is_the_eager_one():
-    rows = RNG.gamma(2, size=(6, 100)).astype(np.float32)
+def test_the_default_under_jit_and_vmap_is_the_eager_one(rng):
+    rows = rng.gamma(2, size=(6, 100)).astype(np.float32)
     rows[1], rows[2, :50], rows[3, :30], rows[4], rows[5, 0] = rows[1].round(), 0, np.nan, 1, np.inf
     traced = jax.jit(jax.vmap(htf.fit))(rows)
     with pytest.warns(UserWarning, match="2 of 6"):
@@ -23,8 +22,8 @@ def test_the_default_under_jit_and_vmap_is_the_eager_one():
     assert traced._record.curve.tilt.dtype == jnp.float32
 
 
-def test_the_papers_estimator_and_its_band_under_jit():
-    y = RNG.gamma(2, size=100).astype(np.float32)
+def test_the_papers_estimator_and_its_band_under_jit(rng):
+    y = rng.gamma(2, size=100).astype(np.float32)
 
     def band(key, y):
         density = htf.fit(y, k=1, tau="aic-grid", bins="paper")
@@ -37,9 +36,9 @@ def test_the_papers_estimator_and_its_band_under_jit():
         np.testing.assert_allclose(traced, eager, atol=1e-3)
 
 
-def test_gradients_reach_samples_weights_and_tau():
-    point = RNG.normal(size=80), RNG.uniform(0.5, 2, 80), np.array(3.0)
-    move = RNG.normal(size=80), RNG.normal(size=80), np.array(1.0)
+def test_gradients_reach_samples_weights_and_tau(rng):
+    point = rng.normal(size=80), rng.uniform(0.5, 2, 80), np.array(3.0)
+    move = rng.normal(size=80), rng.normal(size=80), np.array(1.0)
     options = {"k": 1, "bins": np.linspace(-4, 4, 17), "bounds": (-4, 4), "binning": "linear"}
 
     def loss(y, weights, tau):
@@ -49,12 +48,12 @@ def test_gradients_reach_samples_weights_and_tau():
     with jax.enable_x64(True):
         gradient = jax.jit(jax.grad(loss, (0, 1, 2)))(*point)
         for i, step in enumerate(move):
-            ends = [loss(*point[:i], point[i] + h * step, *point[i + 1 :]) for h in (-1e-3, 1e-3)]
-            assert np.vdot(gradient[i], step) == pytest.approx((ends[1] - ends[0]) / 2e-3, rel=0.02)
+            ends = [loss(*point[:i], point[i] + h * step, *point[i + 1 :]) for h in (-1e-5, 1e-5)]
+            assert np.vdot(gradient[i], step) == pytest.approx((ends[1] - ends[0]) / 2e-5, rel=1e-3)
 
 
-def test_the_defaults_gradient_moves_the_mean():
-    y = jnp.asarray(np.r_[RNG.normal(size=99), np.nan])
+def test_the_defaults_gradient_moves_the_mean(rng):
+    y = jnp.asarray(np.r_[rng.normal(size=99), np.nan])
     gradient = jax.jit(jax.grad(lambda y: htf.fit(y).mean()))(y)
     assert gradient[-1] == 0
     assert np.median(gradient) * 99 == pytest.approx(1, abs=0.2)
@@ -65,8 +64,8 @@ def test_what_cannot_be_traced_says_so():
         jax.jit(lambda y: htf.fit(y, bins="data"))(X)
 
 
-def test_constants_under_jit_are_fitted_at_once():
-    y = RNG.normal(size=100)
+def test_constants_under_jit_are_fitted_at_once(rng):
+    y = rng.normal(size=100)
     assert jax.jit(lambda x: htf.fit(y).pdf(x))(0.5) == pytest.approx(htf.fit(y).pdf(0.5), rel=1e-5)
 
 
