@@ -15,6 +15,7 @@ from htf_jax._status import Status
 
 try:
     import matplotlib.pyplot as plt
+    from matplotlib.dates import ConciseDateFormatter
 except ImportError as error:
     raise ImportError("Plotting needs Matplotlib: install the extra 'plot'.") from error
 
@@ -37,10 +38,12 @@ def _view(density: Density, logx: bool | None) -> tuple[float, float, bool]:
         np.interp([q, 1 - q], np.r_[0, np.cumsum(mass)] / mass.sum(), edges) for q in (0.02, 0.1)
     )
     low, high = edges[[0, -1]]
-    heavy = high - low > HEAVY * (near[1] - near[0])
+    stretch = (high - low) / (near[1] - near[0])
     if logx is None:
         wide = (
-            near[0] > 0 and (far[1] > HEAVY * near[0]) and (heavy or near[1] > HEAVY**2 * near[0])
+            near[0] > 0
+            and (far[1] > HEAVY * near[0])
+            and (stretch > HEAVY / 2 or near[1] > HEAVY**2 * near[0])
         )
         logx = bool(
             wide and low >= 0 and density._labels.time is None and not binned.exact[0] & (low <= 0)
@@ -51,7 +54,7 @@ def _view(density: Density, logx: bool | None) -> tuple[float, float, bool]:
         low = edges[edges > 0][0]
         margin = (high / low) ** TAIL_SHOWN
         return low / margin, high * margin, True
-    if heavy:
+    if stretch > HEAVY:
         atoms = edges[np.flatnonzero(binned.exact)[:, None] + [0, 1]].ravel()
         spread = (near[1] - near[0]) / 2
         low, high = np.clip(
@@ -122,9 +125,11 @@ def _draw(
         top = max(top, heights.max())
     if band is not None:
         ax.fill_between(*map(np.asarray, band), color=line.get_color(), alpha=0.25, linewidth=0)
-        top = max(top, np.nanmax(band.upper))
+        shaded = np.asarray(band.upper)
+        peak = max(peak, np.nanquantile(shaded, 0.95))  # an atom's band may run off the top too
+        top = max(top, np.nanmax(shaded))
     for i in np.flatnonzero(atoms):
-        label = f" {np.exp(record.curve.log_mass[i + 1]):.0%}"
+        label = f" {np.exp(record.curve.log_mass[i + 1]):.1%}"
         ax.text(
             shown(edges[i + 1]),
             0.97,
@@ -140,6 +145,8 @@ def _draw(
     if fresh:
         floor = y[(x > edges[0]) & (x < edges[-1]) & (y > 0)].min() / 3 if logy else 0.0
         ax.set_xlim(*shown([low, high]))
+        if (density._labels.time or "").startswith("date"):
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
         ax.set_ylim(floor, min(top, HEADROOM * peak) * (3 if logy else 1.08))
         # Later curves on these axes may still widen the view, unless that would bring back an atom.
         ax.set_autoscaley_on(not atoms.any() and not logy)
@@ -221,5 +228,6 @@ def plot_path(path: Path, ax: Any = None, **style: Any) -> Any:
     ax.axvline(tau[best], color=line.get_color(), linestyle=":", label=label)
     ax.set(xscale="log", xlabel="τ", ylabel="AIC above its minimum")
     ax.set_yscale("symlog", linthresh=10)
+    ax.set_ylim(-1, 2 * np.nanmax(excess) + 1)
     ax.legend()
     return ax

@@ -106,6 +106,6 @@ def test_small_multiples_dates_and_paths():
     assert [ax.get_title() for ax in axes] == ["a", "b", "flat"]
     ax = htf.fit(np.datetime64("2025-03-01") + np.arange(60)).plot(plt.subplots()[1])
     ax.figure.canvas.draw()
-    assert "2025" in ax.get_xticklabels()[0].get_text()
+    assert "2025" in ax.xaxis.get_offset_text().get_text()
     path = htf.solve_path(np.histogram(Y, 120)[0])
     assert path.plot(plt.subplots()[1]).lines[1].get_xdata()[0] == path.tau[path.best]

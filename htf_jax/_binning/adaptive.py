@@ -7,7 +7,7 @@ import numpy as np
 from htf_jax._binning.binned import Binned, open_ends, slots_for, unit_widths
 from htf_jax._binning.ordered import ROUNDING, Ordered
 from htf_jax._binning.scales import find_scales
-from htf_jax._binning.ties import MOST_ATOMS, Ties, dispersion, find_ties, unheaping
+from htf_jax._binning.ties import Ties, dispersion, find_ties, unheaping
 
 BIN_RULE = (35.0, 0.28)  # at least 35·n^0.28 slots: more gained under 1% in accuracy
 ATOM_WIDTH = 1 / 16  # of the bin that an atom would otherwise share
@@ -37,15 +37,16 @@ def _snap(sample: Ordered, edges: Any, step: Any) -> Any:
     return xp.where(step > 0, anchor + (index + 0.5) * cell, edges)
 
 
-def _atom_cells(sample: Ordered, ties: Ties, grid: Any) -> tuple[Any, Any]:
+def _atom_cells(sample: Ordered, ties: Ties, grid: Any, share: Any) -> tuple[Any, Any]:
     """An atom on the lattice keeps its cell; any other gets a narrow one."""
     xp, step = sample.xp, ties.step
     at = xp.where(xp.isnan(ties.atoms), grid[0], ties.atoms)
     reach = sample.reach(at)
     gap = xp.minimum(sample.after(at + reach) - at, at - sample.before(at - reach))
     on_lattice = abs(gap - step) < 0.01 * step
-    index = xp.clip(xp.searchsorted(grid, at), 1, len(grid) - 1)
-    half = xp.maximum(ATOM_WIDTH / 2 * (grid[index] - grid[index - 1]), 4 * reach)
+    place = xp.clip(xp.interp(at, grid, share) - share[1] / 2, 0, 1 - share[1])
+    usual = xp.interp(place + share[1], share, grid) - xp.interp(place, share, grid)
+    half = xp.maximum(ATOM_WIDTH / 2 * usual, 4 * reach)
     cells = (
         xp.where(on_lattice, _snap(sample, at + side * step / 2, step), at + side * half)
         for side in (-1, 1)
@@ -87,15 +88,16 @@ def adaptive_histogram(
     xp, ties = sample.xp, find_ties(sample, heaping)
     start, stop = _ends(sample, ties.step, support, periodic)
     # An odd number keeps the middle edge off a lattice point, where it would have to take a side.
-    wanted = xp.minimum(adaptive_slots(xp, sample.total), slots) - 2 * MOST_ATOMS - 1
-    share = xp.minimum(np.arange(slots + 1 - 2 * MOST_ATOMS) / wanted, 1.0)
+    wanted = xp.minimum(adaptive_slots(xp, sample.total), slots) - 1
+    wanted -= 2 * xp.isfinite(ties.atoms).sum()
+    share = xp.minimum(np.arange(slots) / wanted, 1.0)
     if periodic:
         grid = start + (stop - start) * share
     else:
         scales = find_scales(sample, ties.ordinary, start, stop)
         grid = scales.grid(share, sample.total)
 
-    low, high = _atom_cells(sample, ties, grid)
+    low, high = _atom_cells(sample, ties, grid, share)
     # An atom at an end of the sample is where the sample stops, whatever the lattice.
     at_end = abs(ties.atoms[:, None] - sample.ends) <= sample.reach(sample.ends)
     outer = xp.where(at_end, xp.stack([low, high], 1), 0.0).sum(0)
@@ -107,6 +109,7 @@ def adaptive_histogram(
     )
     edges = xp.concatenate([grid, low, high])
     edges, bins = distinct_edges(xp, xp.clip(xp.where(xp.isnan(edges), start, edges), start, stop))
+    edges = edges[: slots + 1]
 
     # A value on an edge is shared between its two bins, so that a change of sign changes nothing.
     below = sample.below(edges - sample.reach(edges)) + sample.near(edges) / 2

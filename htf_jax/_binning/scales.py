@@ -79,7 +79,7 @@ def _best_warp(xp: Any, x: Any, weight: Any, start: Any, stop: Any) -> tuple[Any
 def _shortened(xp: Any, rungs: Any) -> Any:
     """The rungs from 0 to 1, with the longest gaps cut down."""
     gaps = xp.maximum(xp.diff(rungs), 0.0)
-    long = xp.minimum((gaps > 1e-9 * gaps.max()).sum() // 4 + 1, LONG_GAPS)
+    long = xp.minimum((gaps > 0).sum() // 4 + 1, LONG_GAPS)
     rest = xp.cumsum(xp.sort(gaps))[len(gaps) - 1 - long]
     many = (gaps > 0).sum() >= LONG_GAPS
     place = xp.cumsum(xp.pad(xp.where(many & (rest > 0), xp.minimum(gaps, rest), gaps), (1, 0)))

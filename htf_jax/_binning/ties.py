@@ -6,7 +6,8 @@ import numpy as np
 
 from htf_jax._binning.ordered import LEVELS, Ordered
 
-MOST_ATOMS = 8
+MOST_ATOMS = 18  # the 16 heaviest values, and the two ends
+RIVAL = 8  # an atom is measured against the next tie after this many, unless there are few values
 ATOM_RATIO = 3.0  # an atom outweighs its neighbours and the other ties by this much
 ATOM_LEAST = (5.0, 0.005)  # and holds this many values, and this share of the sample
 # On a lattice the shortest gaps are all alike: exactly, or roughly where most values repeat.
@@ -102,12 +103,14 @@ def find_ties(sample: Ordered, heaping: bool) -> Ties:
     step = _lattice_step(sample, probes, counts, distinct)
 
     weight = xp.where(distinct, counts, 0.0)
-    heaviest = xp.argsort(-weight)[: MOST_ATOMS + 1]
+    heaviest = xp.argsort(-weight)[: MOST_ATOMS - 1]
     values, weight = probes[heaviest], weight[heaviest]
     heap = xp.where((values[0] <= sample.ends[0]) | (values[0] >= sample.ends[1]), *values[1::-1])
-    spacing = _heap_spacing(sample, heap, values, step) * heaping
+    spacing = _heap_spacing(sample, heap, values[: RIVAL + 1], step) * heaping
 
-    atoms = _atoms(sample, values[: MOST_ATOMS - 2], weight[-1], step, spacing)
+    # A sample of a few values that all recur is discrete, and each is an atom.
+    rival = xp.where((weight[-1] > 0) | (weight[RIVAL] < ATOM_LEAST[0]), weight[RIVAL], 0.0)
+    atoms = _atoms(sample, values[:-1], rival, step, spacing)
     ordinary = ~(abs(probes[:, None] - atoms) <= sample.reach(probes)[:, None]).any(1)
     repeats = (counts * ordinary).sum() / xp.maximum(ordinary.sum(), 1)
     return Ties(step, atoms, heap, spacing, repeats, ordinary)

@@ -64,7 +64,9 @@ class Smoother:
         self.xp, self.binned, self.smoothing = xp, binned, smoothing
         self.slots, self.turns = binned.widths.shape[-1], 1 + smoothing.periodic
         self.k = max(smoothing.degrees)
-        index = xp.arange(max(self.turns * self.slots, self.k + 2))
+        # Spare slots give members of lower degree a penalty weight for each of their differences.
+        spare = self.k - min(smoothing.degrees)
+        index = xp.arange(max(self.turns * self.slots + spare, self.k + 2))
         self.source, self.length = index % binned.bins, self.turns * binned.bins
         real = index < self.length
         self.widths = xp.where(real, binned.widths[:, self.source], 0.0)

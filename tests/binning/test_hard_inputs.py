@@ -89,6 +89,13 @@ def test_an_inner_atom_does_not_flatten_the_rest(rng):
     np.testing.assert_allclose(density.pdf(x), 0.75 * stats.norm.pdf(x), rtol=0.15)
 
 
+def test_a_few_recurring_values_are_all_atoms(rng):
+    doses = np.array([0.1, 0.25, 0.7, 1.9, 3.3, 5, 8.5, 12, 20, 31, 50])
+    y = rng.choice(doses, 1000)
+    mass = htf.fit(y).integrate_box_1d(doses - 0.05, doses + 0.05)
+    np.testing.assert_allclose(mass, (y == doses[:, None]).mean(1), atol=1e-3)
+
+
 def test_ties_up_to_rounding_are_ties():
     assert_same_fit(
         htf.fit(np.r_[np.tile([0.3, 0.1 + 0.2], 20), 0, 1]), htf.fit(np.r_[np.full(40, 0.3), 0, 1])
@@ -124,10 +131,12 @@ def test_an_absurd_outlier_costs_the_bulk_nothing(outlier):
     np.testing.assert_allclose(density.cdf([-0.5, 0, 0.5]), [0.25, 0.5, 0.75], atol=0.02)
 
 
-def test_clusters_far_apart_are_both_resolved(rng):
-    density = htf.fit(np.r_[rng.normal(size=1000), rng.normal(1e7, 1, 1000)])
-    for centre in (0, 1e7):
-        assert density.integrate_box_1d(centre - 1, centre + 1) == pytest.approx(0.341, abs=0.03)
+def test_clusters_far_apart_are_all_resolved(rng):
+    centres = np.array([0, 1e7, 1e11])
+    density = htf.fit(rng.normal(centres, 1, (600, 3)).ravel())
+    np.testing.assert_allclose(
+        density.integrate_box_1d(centres - 1, centres + 1), 0.683 / 3, atol=0.02
+    )
 
 
 def test_many_decades(rng):
@@ -160,6 +169,13 @@ def test_any_unit(rng, unit, decimals):
     scaled, plain = htf.fit(unit * y), htf.fit(y)
     np.testing.assert_allclose(scaled.pdf(unit * x) * abs(unit), plain.pdf(x), rtol=2e-3, atol=1e-9)
     assert scaled.std() / abs(unit) == pytest.approx(plain.std(), rel=1e-4)
+
+
+@pytest.mark.parametrize("sample", [[1, 1, 1, 2, 4.5], [*[-1] * 9, -0.7, -0.2, 0.1, *[0.5] * 14]])
+def test_ties_at_the_ends_are_mirrored(sample):
+    levels = np.linspace(0.01, 0.99, 50)
+    mirrored = htf.fit(-np.array(sample)).sf(-htf.fit(sample).ppf(levels))
+    np.testing.assert_allclose(mirrored, levels, atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", ["datetime64[D]", "datetime64[ns]"])
