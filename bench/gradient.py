@@ -1,17 +1,16 @@
 """The cost of a gradient through `solve`, in time and in memory: `python -m bench.gradient`."""
 
 import argparse
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import htf_jax as htf
 from bench.densities import bootstrap_counts
+from bench.timing import in_turns, stopwatch
 
 TARGET = 1.5  # value and gradient, over value
 STEP_LIMITS = (10, 100, 10_000)
@@ -33,21 +32,13 @@ def with_gradient(loss: Callable[..., jax.Array]) -> Callable[..., Any]:
     return jax.value_and_grad(loss, argnums=(0, 1))
 
 
-def best_seconds(functions: list[Callable[..., Any]], point: Any, repeats: int) -> np.ndarray:
-    """Each function's least time once compiled. They take turns, so that noise falls on all."""
-    seconds = np.empty((repeats + 1, len(functions)))
-    for repeat, which in np.ndindex(seconds.shape):
-        start = time.perf_counter()
-        jax.block_until_ready(functions[which](*point))
-        seconds[repeat, which] = time.perf_counter() - start
-    return seconds[1:].min(0)
-
-
 def time_table(point: tuple[jax.Array, jax.Array], repeats: int) -> None:
     print(f"| Call | Value, ms | With gradient, ms | Ratio (target {TARGET}) |\n|---|---|---|---|")
     for name, wrap, options in CALLS:
         loss = partial(held_out_loss, **options)
-        value, both = best_seconds([wrap(loss), wrap(with_gradient(loss))], point, repeats)
+        value, both = in_turns(
+            *(stopwatch(wrap(f), *point) for f in (loss, with_gradient(loss))), rounds=repeats
+        )
         print(f"| {name} | {1e3 * value:.1f} | {1e3 * both:.1f} | {both / value:.2f} |", flush=True)
 
 

@@ -18,7 +18,15 @@ import htf_jax as htf
 from bench.densities import PAPER, bootstrap_counts
 from bench.probes import measure
 from bench.report import table
-from bench.timing import PROMISED_ERROR, best_of, clarabel, hardware, rate_error
+from bench.timing import (
+    PROMISED_ERROR,
+    clarabel,
+    hardware,
+    in_turns,
+    rate_error,
+    solver_time,
+    stopwatch,
+)
 
 ROWS, REPLICATES = 2048, 1000
 GRID = np.linspace(-4, 5, 1000)
@@ -38,22 +46,21 @@ def solver_rows() -> Iterator[Row]:
         (1, 100.0, "proximal", 30),
     ]
     for k, tau, method, target in cases:
-        reference = clarabel(counts[:16], tau, k)
-        timing = best_of(partial(htf.solve, counts, tau, k=k, method=method))
-        if (
-            not timing.result.converged.all()
-            or rate_error(timing.result.theta, reference) > PROMISED_ERROR
-        ):
+        solve = partial(htf.solve, counts, tau, k=k, method=method)
+        found, reference = solve(), clarabel(counts[:16], tau, k)
+        if not found.converged.all() or rate_error(found.theta, reference) > PROMISED_ERROR:
             raise SystemExit(f"{method} did not converge, or differs from Clarabel.")
+        rows = (partial(solver_time, row, tau, k) for row in counts.astype(float))
+        ours, theirs = in_turns(stopwatch(solve), lambda rows=rows: next(rows)())
         work = f"One of 2,048 histograms, k={k}, τ={tau:g}, {method}; against Clarabel"
-        yield ratio(work, timing.best / ROWS, reference.seconds, f"{target}×")
+        yield ratio(work, ours / ROWS, theirs, f"{target}×")
     solve = partial(htf.solve, tau=100.0)
-    mapped, built_in = (best_of(partial(f, counts)).best for f in (jax.jit(jax.vmap(solve)), solve))
-    yield ratio(
-        "That batch under `jit(vmap(...))`; against the built-in batch", mapped, built_in, "0.83×"
-    )
+    mapped, built_in = in_turns(*(stopwatch(f, counts) for f in (jax.jit(jax.vmap(solve)), solve)))
+    work = "That batch under `jit(vmap(...))`; against the built-in batch"
+    yield ratio(work, mapped, built_in, "0.83×")
     if hasattr(os, "sched_setaffinity"):
-        two, one = (measure("batch", ROWS, 398, 9, cores)[0] for cores in (2, 1))
+        timers = (lambda n=n: measure("batch", ROWS, 398, 5, n)[0] for n in (2, 1))
+        two, one = in_turns(*timers, rounds=3)
         yield ratio("That batch on two cores; against one", two, one, "1.7×")
 
 
@@ -74,19 +81,18 @@ def fit_rows() -> Iterator[Row]:
         (small, "10⁴", "KDEpy's FFT", ""),
         (large, "10⁷", "KDEpy's FFT", "1×"),
     ):
-        ours, theirs = (
-            best_of(partial(f, y), 9).best for f in (lambda y: htf.fit(y).pdf(GRID), peers[peer])
+        ours, theirs = in_turns(
+            stopwatch(lambda y: htf.fit(y).pdf(GRID), y), stopwatch(peers[peer], y)
         )
         yield ratio(f"`fit` and `pdf`, n = {size}; against {peer}", ours, theirs, target)
 
     density, bandwidth = htf.fit(small), FFTKDE(bw="ISJ").fit(small).bw
     peers["KDEpy's FFT"] = lambda y: FFTKDE(bw=bandwidth).fit(y).evaluate(1024)[1]  # its fastest
-    ours = best_of(lambda: htf.bootstrap(0, density, replicates=REPLICATES).band(GRID)).best
-    for name, peer in peers.items():
-        # A peer's replicates cost the same each, so the best of a few stands for them all.
-        theirs = (
-            REPLICATES * best_of(lambda peer=peer: peer(rng.choice(small, len(small))), 20).best
-        )
+    band = stopwatch(lambda: htf.bootstrap(0, density, replicates=REPLICATES).band(GRID))
+    # A peer's replicates cost the same each, so the median of a few stands for them all.
+    refits = (stopwatch(lambda f: f(rng.choice(small, len(small))), f) for f in peers.values())
+    ours, *others = in_turns(band, *refits, rounds=9)
+    for name, theirs in zip(peers, REPLICATES * np.array(others), strict=True):
         yield ratio(
             f"A band from 1,000 replicates, n = 10⁴; against {name}",
             ours,
@@ -101,7 +107,8 @@ def start_up_rows() -> Iterator[Row]:
             "JAX_COMPILATION_CACHE_DIR": folder,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
-        runs = [measure("first_fit", **cache) for _ in range(2)]
+        runs = [measure("first_fit", **cache) for _ in range(4)]
+        runs[1:] = [np.median(runs[1:], 0)]
     for (importing, fitting), work, target in zip(
         runs, ("compiling", "with the cache"), (8, 2), strict=True
     ):

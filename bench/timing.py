@@ -45,7 +45,7 @@ def best_of(function: Callable[[], Any], repeats: int = 5) -> Timing:
     return Timing(min(seconds[1:]), seconds[0], result)
 
 
-def _solver_time(row: np.ndarray, tau: float, k: int) -> float:
+def solver_time(row: np.ndarray, tau: float, k: int) -> float:
     """The problem as a user would write it, at Clarabel's defaults."""
     import cvxpy as cp
 
@@ -77,7 +77,7 @@ def clarabel(counts: np.ndarray, tau: float, k: int) -> Reference:
     """
     rows = np.atleast_2d(counts).astype(float)
     with warnings.catch_warnings(action="ignore"):
-        seconds = [_solver_time(row, tau, k) for row in rows]
+        seconds = [solver_time(row, tau, k) for row in rows]
         answers = [_optimum(row, tau, k) for row in rows]
     return Reference(float(np.median(seconds)), np.array(answers))
 
@@ -87,6 +87,22 @@ def rate_error(theta: Any, reference: Reference) -> float:
     rows = min(len(theta), len(reference.theta))
     ours, theirs = np.exp(np.asarray(theta[:rows], float)), np.exp(reference.theta[:rows])
     return float((np.abs(ours - theirs).sum(-1) / theirs.sum(-1)).max())
+
+
+def stopwatch(function: Callable[..., Any], *arguments: Any) -> Callable[[], float]:
+    """A function that calls `function` and returns the seconds it took."""
+
+    def seconds() -> float:
+        start = time.perf_counter()
+        jax.block_until_ready(function(*arguments))
+        return time.perf_counter() - start
+
+    return seconds
+
+
+def in_turns(*timers: Callable[[], float], rounds: int = 15) -> np.ndarray:
+    """Each timer's median, after a round to warm up. They take turns, so noise falls on all."""
+    return np.median([[timer() for timer in timers] for _ in range(rounds + 1)][1:], 0)
 
 
 def hardware() -> str:

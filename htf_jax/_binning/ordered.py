@@ -131,7 +131,7 @@ def _sort(xp: Any, values: Any, weights: Any) -> tuple[Any, Any, Any]:
 
 def put_in_order(xp: Any, sample: Sample, strict: bool, wrap: bool) -> tuple[Ordered, Frame, Any]:
     """The sample in order, its frame and its status. A bad one is replaced by a stand-in."""
-    values, (low, high) = sample.values.astype(np.float64), sample.bounds
+    values, (low, high) = xp.asarray(sample.values, np.float64), sample.bounds
     missing = xp.isnan(values).sum()
     if wrap:
         values = xp.where(xp.isinf(values), values, low + (values - low) % (high - low))
@@ -163,7 +163,11 @@ def put_in_order(xp: Any, sample: Sample, strict: bool, wrap: bool) -> tuple[Ord
     good = status == Status.CONVERGED
     origin, scale = unit_of(xp, *xp.where(good, span, np.array([0.0, 1.0])))
     support = xp.where(good, standardise(sample.bounds, origin, scale), np.array([0.0, 1.0]))
-    values = xp.clip(standardise(values, origin, scale), *support)
+    # NumPy works in place on the sorted copy, and skips passes that would change nothing.
+    values -= origin
+    values /= scale
+    if xp is not np or np.isfinite(support).any():
+        values = xp.clip(values, *support)
     if xp is not np or not good:
         values = xp.where(good, values, xp.linspace(0.0, 1.0, len(values)))
     frame = Frame(origin, scale, support, size, missing)

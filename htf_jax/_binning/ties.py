@@ -102,11 +102,17 @@ def find_ties(sample: Ordered, heaping: bool) -> Ties:
     distinct = xp.diff(probes, prepend=-np.inf) > sample.reach(probes)
     step = _lattice_step(sample, probes, counts, distinct)
 
+    tied = sample.near(sample.ends).max() + counts.max() >= ATOM_LEAST[0]
+    if xp is np and not tied:  # the usual case, and the rest would find nothing
+        return Ties(
+            step, np.full(MOST_ATOMS, np.nan), probes[0], 0 * step, counts.mean(), counts >= 0
+        )
+
     weight = xp.where(distinct, counts, 0.0)
     heaviest = xp.argsort(-weight)[: MOST_ATOMS - 1]
     values, weight = probes[heaviest], weight[heaviest]
     heap = xp.where((values[0] <= sample.ends[0]) | (values[0] >= sample.ends[1]), *values[1::-1])
-    spacing = _heap_spacing(sample, heap, values[: RIVAL + 1], step) * heaping
+    spacing = _heap_spacing(sample, heap, values[: RIVAL + 1], step) * (tied & heaping)
 
     # A sample of a few values that all recur is discrete, and each is an atom.
     rival = xp.where((weight[-1] > 0) | (weight[RIVAL] < ATOM_LEAST[0]), weight[RIVAL], 0.0)
@@ -147,7 +153,7 @@ def unheaping(sample: Ordered, ties: Ties, edges: Any) -> Any:
 def dispersion(xp: Any, counts: Any, exposure: Any, repeats: Any) -> Any:
     """How much more the counts vary than Poisson counts: both ties and roughness must say so."""
     stencil = (1, -4, 6, -4, 1)  # a fourth difference, which a smooth shape hardly moves
-    if len(counts) < FEWEST_ROUGH_BINS:
+    if len(counts) < FEWEST_ROUGH_BINS or (xp is np and repeats <= 1):
         return xp.ones(())
 
     def window(values: Any) -> Any:

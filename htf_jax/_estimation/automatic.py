@@ -21,6 +21,7 @@ MEMBERS = sum(FAMILIES.values())
 QUIET = np.array([1.2, 0.15, 0.015, 1e-3])
 FINEST = 0.17  # times n^(−1/4): the share of the span that the lowest rung resolves
 STEP_DF = 1.25  # of a step, whose place is chosen more freely than a corner's
+TOLERANCE = 0.02  # of the objective, where a large n would allow that much: weights cannot tell
 FAINT_KNOT = 0.02  # a knot that costs less penalty than this counts in part
 WARP_COST = 1.5  # in log likelihood, for having chosen the warp
 # Over n, for the warp and times df²: either can flatter a handful of points greatly.
@@ -50,7 +51,7 @@ def noise_ladder(xp: Any, k: Any, total: Any, bins: Any, rung: Any) -> Any:
 
 def _solve(smoother: Smoother, members: Members, weights: Any) -> tuple[Fits, Any]:
     """The fits, and degrees of freedom that are continuous in the counts."""
-    xp, fits = smoother.xp, smoother.solve(members, weights=weights)
+    xp, fits = smoother.xp, smoother.solve(members, weights=weights, tol=TOLERANCE)
     # However small τ is, a knot that stands out from one bin's noise counts in full.
     price = xp.maximum(
         members.tau[:, None] * weights, xp.sqrt(smoother.counts.sum() / smoother.length)
