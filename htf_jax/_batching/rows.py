@@ -22,7 +22,9 @@ from htf_jax._operators.kernel import quick_jit
 
 # XLA vectorises a loop over 64 lanes well; it unrolls shorter ones into scalar code.
 CPU_LANES = 64
-CPU_CELLS = 2**19  # rows times bins in a tile: some 200 MB of working tables
+# Rows times bins in a tile. It should stay in cache, but below 8 lanes a sweep is too slow, so
+# long histograms get up to some 200 MB of working tables.
+CACHED_CELLS, FEWEST_LANES, CPU_CELLS = 66_000, 8, 2**19
 ACCELERATOR_CELLS = 2**22
 
 
@@ -37,7 +39,8 @@ class Job(NamedTuple):
     def lanes(self, platform: str) -> int:
         """The most rows in a tile."""
         if platform == "cpu":
-            return max(1, min(self.cpu_lanes, CPU_CELLS // self.cells))
+            cached = 2 ** (max(CACHED_CELLS // self.cells, FEWEST_LANES).bit_length() - 1)
+            return max(1, min(self.cpu_lanes, cached, CPU_CELLS // self.cells))
         return max(1, ACCELERATOR_CELLS // self.cells)
 
 
