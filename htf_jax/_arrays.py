@@ -38,9 +38,9 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_staging() -> bool:
-    """Whether an enclosing `jit` or `scan` would capture even work on constants."""
-    return is_traced(jax.device_put(np.float32(0)))
+def new_array() -> jax.Array:
+    """An array on the default device; traced if a `jit` or `scan` would capture even constants."""
+    return jax.device_put(np.float32(0))
 
 
 def real_array(value: Any, name: str) -> Any:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from htf_jax._arrays import is_staging, is_traced
+from htf_jax._arrays import is_traced, new_array
 from htf_jax._batching.devices import is_spread
 from htf_jax._batching.rows import Job, map_rows, runs_on_host
 from htf_jax._batching.threads import threaded
@@ -102,11 +102,11 @@ def map_each(
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
     if stays_on_device(rows):
         return map_rows(Job(_kernel, (function, static, dtype), cells, 1), rows, axes)
-    if is_staging():  # constants under a caller's jit: a new thread is outside its trace
-        return _outside_trace(lambda: map_each(function, static, rows, axes, cells, progress))
     size = math.prod(np.broadcast_shapes(*(x.shape[:axes] for x in jax.tree.leaves(rows))))
     if size and runs_on_host(rows):
         return _on_host(function, static, rows, axes, progress)
+    if is_traced(new_array()):  # constants under a caller's jit: a new thread is outside its trace
+        return _outside_trace(lambda: map_each(function, static, rows, axes, cells, progress))
     job = Job(_kernel, (function, static, np.dtype(np.float64)), cells, 1)
     return jax.tree.map(np.asarray, map_rows(job, rows, axes))
 

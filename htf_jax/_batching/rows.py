@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from htf_jax._arrays import is_staging, is_traced, wide
+from htf_jax._arrays import is_traced, new_array, wide
 from htf_jax._batching.devices import find_layout, is_spread, on_each_device, vary_together
 from htf_jax._batching.threads import threaded
 from htf_jax._operators.kernel import quick_jit
@@ -109,6 +109,9 @@ def _from_host(job: Job, batch: tuple[int, ...], rows: Any) -> Any:
         index = np.arange(start, start + lanes).clip(max=size - 1)
         return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[index], flat)
 
+    if size == lanes:  # one full tile needs no cutting or joining
+        found = _one_tile(job, "cpu", flat)
+        return jax.tree.map(lambda leaf: np.asarray(leaf).reshape(batch + leaf.shape[1:]), found)
     like = _one_tile.eval_shape(job, "cpu", tile(0))
     found = jax.tree.map(lambda x: np.empty((size, *x.shape[1:]), x.dtype), like)
 
@@ -123,10 +126,10 @@ def _from_host(job: Job, batch: tuple[int, ...], rows: Any) -> Any:
 
 def runs_on_host(tree: Any) -> bool:
     """Whether `tree` is concrete, and work on it would run at once on one CPU device."""
-    if is_traced(tree) or is_spread(tree) or is_staging():
+    if is_traced(tree) or is_spread(tree) or is_traced(probe := new_array()):
         return False
     arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
-    return all(d.platform == "cpu" for x in arrays or [jnp.zeros(())] for d in x.devices())
+    return all(d.platform == "cpu" for x in arrays or [probe] for d in x.devices())
 
 
 @wide

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -122,9 +121,9 @@ class Sweeps:
 
 def larger(a: Array, b: Array) -> Array:
     """The maximum in one instruction: it does not pass NaN on, which the sums do."""
-    return jax.lax.select(a > b, a, b)
+    return jnp.where(a > b, a, b)
 
 
 def smaller(a: Array, b: Array) -> Array:
     """The minimum, likewise."""
-    return jax.lax.select(a < b, a, b)
+    return jnp.where(a < b, a, b)

@@ -15,6 +15,10 @@ COUNTS = jax.ShapeDtypeStruct((100, 40), np.float32)
 PROGRAMS = {
     "solve": lambda x: htf.solve(x, 1.0),
     "gradient": jax.grad(lambda x: htf.solve(x, 1.0).theta[:, 0].sum()),
+    "admm": lambda x: htf.solve(x, 1.0, method="admm", box=(-9, 9)),
+    "proximal": lambda x: htf.solve(x, 1.0, method="proximal"),
+    "newton": lambda x: htf.solve(x, 1.0, penalty="l2"),
+    "lbfgs": lambda x: htf.solve(x, 1.0, penalty="l2", method="lbfgs"),
     "solve_constrained": lambda x: htf.solve_constrained(x, 1.0),
     "solve_proximal": lambda x: htf.solve_proximal(htf.poisson_loss, x[0], 1.0, args=(x[1],)),
 }
