@@ -24,6 +24,8 @@ def points(truth: Mixture) -> np.ndarray:
 
 def errors(truth: np.ndarray, estimate: np.ndarray) -> tuple[float, float, float]:
     """The three measures, from both densities at `points`."""
+    if not np.isfinite(estimate).all():
+        return np.nan, np.nan, np.nan
     size = len(LEVELS)
     ratio = np.maximum(estimate[:size] / truth[:size], LEAST_DENSITY)
     squared = np.mean((estimate - truth)[size:] ** 2)

@@ -16,7 +16,7 @@ from htf_jax._density.record import Record
 BLOCK = 2**16  # replicates times points evaluated at once on the host: they stay in cache
 # A jump is placed only to within a bin or so, so each replicate is read up to SHIFT bins aside.
 # Past FULL_BIN counts in a bin the shift shrinks, or it would swamp the sampling error.
-SHIFT, FULL_BIN = 1.5, 30.0
+SHIFT, FULL_BIN = 2.0, 30.0
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many are taken
 # Transformations under which a replicate's deviation is near normal, and their inverses.
 STABILISERS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {

@@ -17,7 +17,9 @@ from htf_jax._estimation.members import Smoother
 from htf_jax._keys import from_words
 from htf_jax._operators.kernel import quick_jit
 
-UNDERSMOOTHING = 2.5  # τ is divided by this: a band about flattened peaks would miss them
+# A band about flattened peaks would miss them, so τ is divided by 4 up to the first of these
+# sizes and by 3 from the second: small samples are flattened more.
+SIZES, UNDERSMOOTHING = np.array([500.0, 2000.0]), np.array([4.0, 3.0])
 # Empty bins must vary too. Their prior count is 0.03 a bin, but in all at most 0.2·√n.
 PRIOR = (0.03, 0.2)
 TRIES = 2  # of the gamma sampler's test, which passes 95% or more; the draw after them is kept
@@ -97,7 +99,8 @@ def refit_chunk(xp: Any, chunk: Chunk, smoothing: Smoothing) -> Refits:
     passed = xp.cumsum(chunk.pilot.weight)
     drawn = xp.searchsorted(passed, xp.exp(-exponential[-1, :, 0]) * passed[-1] * (1 - 1e-9))
     members = Members(*(part[drawn] for part in chunk.pilot[:3]))
-    members = members._replace(tau=members.tau / UNDERSMOOTHING)
+    divisor = xp.interp(binned.counts.sum(), SIZES, UNDERSMOOTHING)
+    members = members._replace(tau=members.tau / divisor)
     smoother = Smoother(xp, binned, smoothing)
     fits = smoother.solve(members, smoother.laid_out(counts))
     status = xp.where(chunk.status == 0, fits.status * (smoother.exposure > 0).any(), chunk.status)

@@ -151,19 +151,31 @@ def advance(
     return run.point, Candidate(theta, jumps, knots, *duals), run.steps
 
 
-def _start_fresh(problem: Problem) -> tuple[Point, Array]:
-    return start(problem), jnp.ones_like(problem.tolerance, bool)
+class _State(NamedTuple):
+    point: Point
+    steps: Array
+    rounded: Array  # whether the point descends from float32 steps
+
+
+def _first_state(problem: Problem) -> _State:
+    steps = jnp.zeros_like(problem.tolerance, jnp.int32)
+    return _State(start(problem), steps, steps > 0)
 
 
 def _advance_in_two_precisions(
-    problem: Problem, state: tuple[Point, Array], budget: Array
-) -> tuple[Any, Candidate, Array]:
-    (point, fresh), rough = state, 0 * budget
+    problem: Problem, state: _State, budget: Array
+) -> tuple[_State, Candidate, Array]:
+    (point, spent, rounded), rough = state, 0 * budget
     usual = problem.loss == "poisson" and problem.penalty == "l1" and problem.box is None
     if usual and type(problem.linear) is Sweeps:
-        point, rough = _rough_run(problem, point, jnp.minimum(budget - 1, ROUGH_STEPS) * fresh)
+        # Rarely, float32 leaves a point so near the boundary that the method stalls there.
+        stalled = rounded & (spent >= BLOCK)
+        point = choose(stalled, start(problem), point)
+        allowed = jnp.where(spent == 0, jnp.minimum(budget - 1, ROUGH_STEPS), 0)
+        point, rough = _rough_run(problem, point, allowed)
+        rounded = (rounded & ~stalled) | (rough > 0)
     point, candidate, steps = advance(problem, point, budget - rough, jnp.where(rough > 0, 1, 2))
-    return (point, jnp.zeros_like(fresh)), candidate, rough + steps
+    return _State(point, spent + rough + steps, rounded), candidate, rough + steps
 
 
-INTERIOR_POINT = Method(_start_fresh, _advance_in_two_precisions, max_steps=300)
+INTERIOR_POINT = Method(_first_state, _advance_in_two_precisions, max_steps=300)
