@@ -72,7 +72,7 @@ def main() -> None:
             "failed" if np.isnan(s) else f"**{s:.3f}**" if s == np.nanmax(scores) else f"{s:.3f}"
             for s in scores
         ]
-        rows.append([name, len(y), f"{cell:.1g}", *cells])
+        rows.append([name, len(y), f"{cell:.1g}" if cell < 1 else f"{cell:g}", *cells])
     table(
         "Four-fold held-out log probability per value; higher is better",
         ["Sample", "n", "Cell", *methods],
