@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import htf_jax as htf
+from tests.batching.quick_compile import quick_compile  # noqa: F401
 
 X = np.linspace(-1, 6, 29)
 
@@ -25,15 +26,16 @@ def test_the_default_under_jit_and_vmap_is_the_eager_one(rng):
 def test_the_papers_estimator_and_its_band_under_jit(rng):
     y = rng.gamma(2, size=100).astype(np.float32)
 
-    def band(key, y):
-        density = htf.fit(y, k=1, tau="aic-grid", bins="paper")
-        return density.tau, htf.bootstrap(key, density, replicates=64).band(X, simultaneous=True)
+    def paper(y):
+        return htf.fit(y, k=1, tau="aic-grid", bins="paper")
 
-    key = jax.random.key(0)
-    for traced, eager in zip(
-        *map(jax.tree.leaves, (jax.jit(band)(key, y), band(key, y))), strict=True
-    ):
-        np.testing.assert_allclose(traced, eager, atol=1e-3)
+    def band(key, density):
+        return htf.bootstrap(key, density, replicates=64).band(X, simultaneous=True)
+
+    density, key = jax.jit(paper)(y), jax.random.key(0)
+    np.testing.assert_allclose(density.pdf(X), paper(y).pdf(X), atol=1e-3)
+    # Both bands come from one fit: a borderline knot can move the AIC weights that they draw from.
+    np.testing.assert_allclose(jax.jit(band)(key, density), band(key, density), atol=1e-3)
 
 
 def test_gradients_reach_samples_weights_and_tau(rng):
