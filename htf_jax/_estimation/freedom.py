@@ -30,9 +30,9 @@ def _kernel(rows: Any, settings: tuple[int, Any], platform: str) -> Array:
     linear, zero = Sweeps(grid, platform == "cpu"), jnp.zeros_like(rates)
 
     def log_determinant(factor: Array) -> Array:
-        done = linear.eliminate(lambda row: row, Terms(factor * rates, variance, zero, zero))
+        done = linear.eliminate(Terms(factor * rates, variance, zero, zero))
         pivots = (jnp.where(i >= k - degree, d, 1.0) for i, d in enumerate(done.cost.pivots))
-        return sum(map(jnp.log, pivots)) - jnp.log(done.damping).sum(0)
+        return sum(map(jnp.log, pivots)) - jnp.log(done.factors.damping).sum(0)
 
     low, high = jax.lax.map(log_determinant, np.exp([-STEP, STEP]))
     return ((high - low) / (2 * STEP)).astype(dtype)

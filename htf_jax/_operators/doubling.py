@@ -22,7 +22,7 @@ from jaxtyping import Array
 from htf_jax._operators import recursions as step
 from htf_jax._operators.grid import Table
 from htf_jax._operators.recursions import NO_WEIGHT, Cost, State, Terms
-from htf_jax._operators.sweeps import Elimination, Sweeps, Visit
+from htf_jax._operators.sweeps import Elimination, Factors, Sweeps
 
 
 def _total(terms: Array) -> Array:
@@ -84,7 +84,7 @@ def _following(table: Array) -> Array:
 
 @dataclass(frozen=True)
 class Doubling(Sweeps):
-    """The parallel form of the linear solve. A visit is given whole tables."""
+    """The parallel form of the linear solve. It writes over nothing."""
 
     def _matrix(self, function: Callable[[State], State], like: Array) -> Array:
         """The matrix of a linear function of the state."""
@@ -92,8 +92,11 @@ class Doubling(Sweeps):
         units = [tuple(jnp.full_like(like, i == j) for i in range(order)) for j in range(order)]
         return jnp.stack([jnp.stack(function(unit)) for unit in units], 1)
 
-    def eliminate(self, terms: Callable[[Any], Terms], rows: Any) -> Elimination:
-        system, order, spacing = terms(rows), self.grid.order, self.steps(self.grid.spacing)
+    def as_kernel(self, work: Callable[[Sweeps], Any], bins: int) -> Any:
+        return work(self)
+
+    def eliminate(self, system: Terms, over: Factors | None = None) -> Elimination:
+        order, spacing = self.grid.order, self.steps(self.grid.spacing)
         zeros = (jnp.zeros_like(system.force),) * order
         move = self._matrix(lambda row: step.pull(row, spacing), zeros[0]).swapaxes(0, 1)
         nothing = jnp.zeros_like(move)
@@ -106,34 +109,35 @@ class Doubling(Sweeps):
         cost = Cost(tuple(d**2 for d in diagonal), lower)
         _, gains, damping = step.absorb_shock(jax.tree.map(_following, cost), system.variance)
         first = jax.tree.map(lambda table: table[0], cost)
-        done = Elimination(first, gains, damping, system.variance, zeros, zeros[0], zeros[0])
+        done = Elimination(
+            first, zeros, Factors(gains, damping, zeros[0]), system.variance, zeros[0]
+        )
         return self.reload(done, system.force, system.shock)
 
     def reload(self, done: Elimination, force: Table, shock: Table) -> Elimination:
-        spacing = self.steps(self.grid.spacing)
+        spacing, (gains, damping, _) = self.steps(self.grid.spacing), done.factors
         zeros = (jnp.zeros_like(force),) * self.grid.order
 
         def pull(force: State, shock: Array = zeros[0]) -> State:
-            return step.pull_force(force, done.gains, done.variance, shock, spacing)
+            return step.pull_force(force, gains, done.variance, shock, spacing)
 
         own = jnp.stack(step.observe(pull(zeros, shock), force, self.entry()))
         carried = _double(_compose, (self._matrix(pull, zeros[0]), own[:, None]), 1)[1][:, 0]
-        load = done.damping * _following(carried[-1])
-        return done._replace(force=tuple(carried[:, 0]), load=load, shock=shock)
+        factors = Factors(gains, damping, damping * _following(carried[-1]))
+        return done._replace(force=tuple(carried[:, 0]), factors=factors, shock=shock)
 
-    def substitute(
-        self, done: Elimination, visit: Callable[..., Visit], rows: Any, totals: tuple[int, int]
-    ) -> Visit:
-        spacing, zero = self.steps(self.grid.spacing), jnp.zeros_like(done.load)
+    def solution(
+        self, done: Elimination, over: tuple[Table, Table] | None = None
+    ) -> tuple[Table, Table]:
+        gains, _, load = done.factors
+        spacing, zero = self.steps(self.grid.spacing), jnp.zeros_like(load)
 
         def advance(state: State, load: Array = zero, shock: Array = zero) -> tuple[State, Array]:
-            return step.step_forward(state, done.gains, load, done.variance, shock, spacing)
+            return step.step_forward(state, gains, load, done.variance, shock, spacing)
 
-        own = jnp.stack(advance((zero,) * self.grid.order, done.load, done.shock)[0])[:, None]
+        own = jnp.stack(advance((zero,) * self.grid.order, load, done.shock)[0])[:, None]
         move, offset = _double(_compose, (self._matrix(lambda s: advance(s)[0], zero), own), -1)
         first = jnp.stack(step.first_state(done.cost, done.force, self.grid.idle))[:, None, None]
         later = _product(move, first) + offset
         state = tuple(jnp.concatenate([first, later[:, :, :-1]], 2)[:, 0])
-        dual = advance(state, done.load, done.shock)[1]
-        kept, sums, peaks = visit(rows, step.log_rate(state, self.entry()), dual)
-        return Visit(kept, tuple(x.sum(0) for x in sums), tuple(x.max(0, initial=0) for x in peaks))
+        return step.log_rate(state, self.entry()), advance(state, load, done.shock)[1]

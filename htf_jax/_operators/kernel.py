@@ -1,4 +1,4 @@
-"""A scan that XLA's CPU back end compiles as one kernel. The package's one experimental call.
+"""Loops that XLA's CPU back end compiles as one kernel. The package's one experimental call.
 
 XLA otherwise dispatches each operation of a loop body separately. The tag changes speed alone.
 """
@@ -42,12 +42,6 @@ def as_one_kernel(work: Callable[[], Any], bins: int, tag: bool) -> Any:
     result = jax.jit(run)(lax.optimization_barrier(list(traced.consts)))
     leaves, _ = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
-
-
-def fused_scan(step: Callable[..., Any], carry: Any, rows: Any, *, reverse: bool, tag: bool) -> Any:
-    """`lax.scan`, for a `step` that holds no reduction over an axis."""
-    bins = len(jax.tree.leaves(rows)[0])
-    return as_one_kernel(lambda: lax.scan(step, carry, rows, reverse=reverse), bins, tag)
 
 
 def every(flags: jax.Array) -> jax.Array:

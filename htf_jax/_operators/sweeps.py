@@ -1,40 +1,63 @@
 """The linear solve as sweeps over the bins, in O(bins).
 
-Callers may visit each row of the solution as it is found. Their sums and maxima over the bins then
-join the sweep, where they cost a fraction of a separate reduction.
+A sweep holds the recursion alone. XLA repeats shared arithmetic for each result of a loop body, so
+all other work is quicker on whole tables. Callers in a loop pass the last round's tables as `over`,
+to be written over, which saves filling new ones.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from htf_jax._operators import recursions as step
-from htf_jax._operators.grid import Grid, Table
-from htf_jax._operators.kernel import fused_scan
+from htf_jax._operators.grid import Grid, Lanes, Table
+from htf_jax._operators.kernel import as_one_kernel
 from htf_jax._operators.recursions import Cost, State, Terms
 
 
-class Elimination(NamedTuple):
-    """The backward pass. The first four fields depend on W and S alone."""
+class Factors(NamedTuple):
+    """The tables that the backward pass writes. Only `load` depends on the right-hand side."""
 
-    cost: Cost
     gains: State
     damping: Table
-    variance: Table
-    force: State
     load: Table
+
+
+class Elimination(NamedTuple):
+    """The backward pass: the cost-to-go at the first bin, and what the forward pass reads."""
+
+    cost: Cost
+    force: State
+    factors: Factors
+    variance: Table
     shock: Table
 
 
-class Visit(NamedTuple):
-    """What a caller makes of a row of the solution."""
+def _sweep(visit: Callable[..., Any], carry: Any, rows: Any, over: Any, reverse: bool) -> Any:
+    """`lax.scan`, with its stacked results written into the tables `over`."""
+    bins = len(jax.tree.leaves(rows)[0])
 
-    kept: Any  # stacked into tables
-    sums: tuple[Array, ...] = ()  # added over the bins
-    peaks: tuple[Array, ...] = ()  # maximised over the bins, from 0
+    def body(loop: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+        index, carry, tables = loop
+
+        def read(table: Table) -> Lanes:
+            return lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
+
+        def write(table: Table, row: Lanes) -> Table:
+            return lax.dynamic_update_index_in_dim(
+                table, row, index, 0, allow_negative_indices=False
+            )
+
+        carry, found = visit(carry, jax.tree.map(read, rows))
+        return index - 1 if reverse else index + 1, carry, jax.tree.map(write, tables, found)
+
+    first = jnp.int32(bins - 1 if reverse else 0), carry, over
+    return lax.while_loop(lambda loop: loop[0] >= 0 if reverse else loop[0] < bins, body, first)[1:]
 
 
 @dataclass(frozen=True)
@@ -43,6 +66,7 @@ class Sweeps:
 
     grid: Grid
     cpu: bool
+    enclosed: bool = False  # whether the caller compiles the sweeps within a kernel of its own
 
     def entry(self) -> State | None:
         """Marks θ's place in each lane's state."""
@@ -53,9 +77,23 @@ class Sweeps:
         """The spacing, with unit steps written out."""
         return (1,) * (self.grid.order - 1) if spacing is None else spacing
 
-    def eliminate(self, terms: Callable[[Any], Terms], rows: Any) -> Elimination:
-        """Factors the system `terms(rows)`, and carries its right-hand side."""
-        system, entry = terms(rows), self.entry()
+    def as_kernel(self, work: Callable[["Sweeps"], Any], bins: int) -> Any:
+        """`work(linear)` as one kernel, if that helps. It may reduce by `linear.totals` alone."""
+        inner = type(self)(self.grid, self.cpu, True)
+        return as_one_kernel(lambda: work(inner), bins, self.cpu and not self.enclosed)
+
+    def _sweep(self, visit: Any, carry: Any, rows: Any, over: Any, reverse: bool = False) -> Any:
+        bins = len(jax.tree.leaves(rows)[0])
+        return self.as_kernel(lambda _: _sweep(visit, carry, rows, over, reverse), bins)
+
+    def spare_factors(self, like: Table) -> Factors:
+        """Tables for a first elimination to write over."""
+        zero = lax.full_like(like, 0)
+        return Factors((zero,) * self.grid.order, zero, zero)
+
+    def eliminate(self, system: Terms, over: Factors | None = None) -> Elimination:
+        """Factors the system, and carries its right-hand side."""
+        entry = self.entry()
 
         def back(carry: tuple[Cost, State], inputs: Any) -> Any:
             (cost, force), row, spacing = carry, inputs[0], self.steps(inputs[1])
@@ -63,60 +101,63 @@ class Sweeps:
             cost = step.pull_cost(cost, spacing)
             cost = Cost(step.observe(cost.pivots, row.curvature, entry), cost.lower)
             pulled = step.pull_force(force, gains, row.variance, row.shock, spacing)
-            kept = gains, damping, damping * force[-1]
+            kept = Factors(gains, damping, damping * force[-1])
             return (cost, step.observe(pulled, row.force, entry)), kept
 
-        zeros = (jnp.zeros_like(system.force[0]),) * self.grid.order
+        zeros = (_zero_row(system.force),) * self.grid.order
         nothing = Cost(zeros, tuple(zeros[:i] for i in range(self.grid.order)))
-        (cost, force), (gains, damping, load) = fused_scan(
-            back, (nothing, zeros), (system, self.grid.spacing), reverse=True, tag=self.cpu
-        )
-        return Elimination(cost, gains, damping, system.variance, force, load, system.shock)
+        over = over or self.spare_factors(system.force)
+        rows = system, self.grid.spacing
+        (cost, force), factors = self._sweep(back, (nothing, zeros), rows, over, reverse=True)
+        return Elimination(cost, force, factors, system.variance, system.shock)
 
     def reload(self, done: Elimination, force: Table, shock: Table) -> Elimination:
         """Carries a new right-hand side through a system that is already factored."""
-        entry = self.entry()
+        entry, (gains, damping, load) = self.entry(), done.factors
 
         def back(carried: State, inputs: Any) -> Any:
             force, shock, spacing, gains, damping, variance = inputs
             pulled = step.pull_force(carried, gains, variance, shock, self.steps(spacing))
             return step.observe(pulled, force, entry), damping * carried[-1]
 
-        inputs = force, shock, self.grid.spacing, done.gains, done.damping, done.variance
-        zeros = (jnp.zeros_like(force[0]),) * self.grid.order
-        first, load = fused_scan(back, zeros, inputs, reverse=True, tag=self.cpu)
-        return done._replace(force=first, load=load, shock=shock)
+        rows = force, shock, self.grid.spacing, gains, damping, done.variance
+        zeros = (_zero_row(force),) * self.grid.order
+        first, load = self._sweep(back, zeros, rows, load, reverse=True)
+        return done._replace(force=first, factors=Factors(gains, damping, load), shock=shock)
 
-    def substitute(
-        self, done: Elimination, visit: Callable[..., Visit], rows: Any, totals: tuple[int, int]
-    ) -> Visit:
-        """Solves, and calls `visit(row, dθ, dv)`, which gives `totals` sums and peaks."""
-        entry = self.entry()
+    def solution(
+        self, done: Elimination, over: tuple[Table, Table] | None = None
+    ) -> tuple[Table, Table]:
+        """dθ and dv."""
+        entry, (gains, _, load) = self.entry(), done.factors
 
-        def forward(carry: Any, inputs: Any) -> Any:
-            state, sums, peaks = carry
-            row, spacing, gains, load, variance, shock = inputs
-            factors = gains, load, variance, shock
-            following, dual = step.step_forward(state, *factors, self.steps(spacing))
-            seen = visit(row, step.log_rate(state, entry), dual)
-            sums = tuple(a + b for a, b in zip(sums, seen.sums, strict=True))
-            peaks = tuple(larger(a, b) for a, b in zip(peaks, seen.peaks, strict=True))
-            return (following, sums, peaks), seen.kept
+        def forward(state: State, inputs: Any) -> Any:
+            following, dual = step.step_forward(state, *inputs[0], self.steps(inputs[1]))
+            return following, (step.log_rate(state, entry), dual)
 
         first = step.first_state(done.cost, done.force, self.grid.idle)
-        zero = jnp.zeros_like(first[0])
-        inputs = rows, self.grid.spacing, done.gains, done.load, done.variance, done.shock
-        carry = first, (zero,) * totals[0], (zero,) * totals[1]
-        (_, sums, peaks), kept = fused_scan(forward, carry, inputs, reverse=False, tag=self.cpu)
-        return Visit(kept, sums, peaks)
+        rows = (gains, load, done.variance, done.shock), self.grid.spacing
+        return self._sweep(forward, first, rows, over or (lax.full_like(load, 0),) * 2)[1]
 
     def solve(self, system: Terms) -> tuple[Table, Table]:
-        """dθ and dv for a system given as tables."""
-        return self.solution(self.eliminate(Terms._make, jnp.broadcast_arrays(*system)))
+        """dθ and dv, for terms that broadcast."""
+        return self.solution(self.eliminate(Terms(*jnp.broadcast_arrays(*system))))
 
-    def solution(self, done: Elimination) -> tuple[Table, Table]:
-        """dθ and dv as tables."""
-        return self.substitute(done, lambda _, *found: Visit(found), (), (0, 0)).kept
+    def totals(self, sums: Sequence[Table] = (), peaks: Sequence[Table] = ()) -> list[Lanes]:
+        """The sums over the bins, and then the maxima, from 0."""
+        if not self.cpu:
+            return [x.sum(0) for x in sums] + [x.max(0, initial=0) for x in peaks]
+        # `lax.max` and not `larger`, which would become a slow masked store.
+        joins, tables = [lax.add] * len(sums) + [lax.max] * len(peaks), [*sums, *peaks]
+
+        def add(totals: list[Lanes], row: list[Lanes]) -> Any:
+            return [join(a, b) for join, a, b in zip(joins, totals, row, strict=True)], ()
+
+        return self._sweep(add, [_zero_row(x) for x in tables], tables, ())[0]
+
+
+def _zero_row(table: Table) -> Lanes:
+    return lax.full_like(table, 0, shape=table.shape[1:])
 
 
 def larger(a: Array, b: Array) -> Array:

@@ -6,8 +6,7 @@ large. So each S moves towards |z|/(τ − |v|). Floors under both terms bound t
 fall block by block, and rise again when the residual jumps. A box is split off in the same way.
 """
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxtyping import Array
 
 from htf_jax._operators.grid import Lanes, Table, differences, has_difference
 from htf_jax._operators.recursions import Terms
-from htf_jax._operators.sweeps import Visit, larger, smaller
+from htf_jax._operators.sweeps import Factors, Sweeps, larger, smaller
 from htf_jax._solvers.driver import Method, block_length
 from htf_jax._solvers.problem import Candidate, Problem
 
@@ -70,7 +69,7 @@ class Steering(NamedTuple):
 
 
 class Row(NamedTuple):
-    """What the sweeps read at a bin."""
+    """What a step reads."""
 
     point: Point
     counts: Array
@@ -126,7 +125,7 @@ def _project(split: Split, theta: Array, row: Row, steering: Steering) -> Split:
     return Split(copy, pressure, variance)
 
 
-def _visit(steering: Steering, row: Row, theta: Array, dual: Array) -> Visit:
+def _moved(steering: Steering, row: Row, theta: Array, dual: Array) -> tuple[Point, Candidate]:
     """The next iterate, and the candidate that the θ step has produced."""
     anchor, jumps, box = row.point
     rate, pressure = row.fitted + row.curvature * (theta - anchor), None
@@ -136,7 +135,7 @@ def _visit(steering: Steering, row: Row, theta: Array, dual: Array) -> Visit:
         box = _project(box, theta, row, steering)
     anchor = smaller(theta, larger(anchor, steering.harmless) + LONGEST_RISE)
     point = Point(anchor, _threshold(jumps, dual, row.tau, steering), box)
-    return Visit((point, Candidate(theta, change, None, rate, dual, pressure)))
+    return point, Candidate(theta, change, None, rate, dual, pressure)
 
 
 def _unit(problem: Problem) -> Lanes:
@@ -163,18 +162,22 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
     linear, steps = problem.linear, block_length(budget, BLOCK)
     most = 1 + AGILITY / (1 + (state.steps / SETTLING) ** 2) + jnp.zeros_like(state.floor)
     harmless = problem.level() - (HARMLESS_DEPTH if problem.loss == "poisson" else -jnp.inf)
-    visit = partial(_visit, Steering(state.floor, _unit(problem), most, harmless))
-
-    def step(_: Array, carry: tuple[Point, Candidate]) -> tuple[Point, Candidate]:
-        point = carry[0]
-        loss = problem.counts, problem.fitted(point.anchor), problem.curvature(point.anchor)
-        row = Row(point, *loss, problem.tau, problem.box)
-        return linear.substitute(linear.eliminate(_terms, row), visit, row, (0, 0)).kept
-
+    steering = Steering(state.floor, _unit(problem), most, harmless)
     zero = jnp.zeros_like(problem.counts)
-    nothing = Candidate(zero, zero, None, zero, zero, None if problem.box is None else zero)
-    point, found = lax.fori_loop(0, steps, step, (state.point, nothing))
 
+    def block(linear: Sweeps) -> Any:
+        def step(_: Array, carry: tuple[Point, Candidate, Factors]) -> Any:
+            point, last, factors = carry
+            loss = problem.counts, problem.fitted(point.anchor), problem.curvature(point.anchor)
+            row = Row(point, *loss, problem.tau, problem.box)
+            done = linear.eliminate(_terms(row), factors)
+            found = linear.solution(done, (last.theta, last.dual))
+            return *_moved(steering, row, *found), done.factors
+
+        nothing = Candidate(zero, zero, None, zero, zero, None if problem.box is None else zero)
+        return lax.fori_loop(0, steps, step, (state.point, nothing, linear.spare_factors(zero)))[:2]
+
+    point, found = linear.as_kernel(block, len(zero))
     real = has_difference(linear.grid, len(zero))
     jumps, copy = jax.tree.map(lambda x: jnp.where(real, x, 0.0), (found.jumps, point.jumps.value))
     found = found._replace(jumps=jumps, knots=copy != 0)

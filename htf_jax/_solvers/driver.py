@@ -21,6 +21,11 @@ class Method(NamedTuple):
     start: Callable[[Problem], Any]
     advance: Callable[[Problem, Any, Array], tuple[Any, Candidate, Array]]
     max_steps: int
+    # Steps whose results are not offered to the certificate. It leaves part of the budget.
+    warm_up: Callable[[Problem, Any, Array], tuple[Any, Array]] = lambda _, state, budget: (
+        state,
+        0 * budget,
+    )
 
 
 def block_length(budget: Array, longest: int) -> Array:
@@ -50,7 +55,7 @@ def drive(method: Method, problem: Problem, max_steps: Array) -> Outputs:
         return state, choose(budget(found) > 0, latest, found)
 
     table, lanes = jnp.zeros_like(problem.counts), jnp.zeros_like(problem.tolerance)
-    steps = lanes.astype(jnp.int32)
-    nothing = Outputs(table, table, lanes, lanes + jnp.inf, steps, steps + int(Status.STEP_LIMIT))
-    first = method.start(problem), nothing
+    unfinished = lanes.astype(jnp.int32) + int(Status.STEP_LIMIT)
+    state, steps = method.warm_up(problem, method.start(problem), max_steps)
+    first = state, Outputs(table, table, lanes, lanes + jnp.inf, steps, unfinished)
     return lax.while_loop(lambda carry: (budget(carry[1]) > 0).any(), block, first)[1]

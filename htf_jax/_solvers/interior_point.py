@@ -13,16 +13,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from htf_jax._operators.grid import Lanes, Table, differences, has_difference, spread
-from htf_jax._operators.kernel import as_one_kernel, every
-from htf_jax._operators.sweeps import Sweeps
+from htf_jax._operators.grid import Table, differences, has_difference, spread
+from htf_jax._operators.kernel import every
+from htf_jax._operators.sweeps import Sweeps, smaller
 from htf_jax._solvers.driver import Method
 from htf_jax._solvers.newton_step import (
+    Lengths,
     Point,
-    Step,
+    Search,
     dual_of,
     jumps_of,
     moved,
+    no_search,
     pressure_of,
     rate_of,
     search,
@@ -60,16 +62,14 @@ def start(problem: Problem) -> Point:
 
 
 class _Run(NamedTuple):
-    """Where a run of steps ended. Its last step has been found, but not taken."""
+    """Where a run of steps stands. Its last step has been found, but not taken."""
 
     point: Point
-    step: Step
-    length: Lanes
-    predicted: Table  # the predictor's dv
-    left: Lanes  # the share of the first residuals that remains
+    found: Search
+    pending: Lengths  # of that step; none once the lane has stopped
+    left: Lengths  # the shares of the first residuals that remain
     steps: Array
     stopped: Array
-    ready: Array
 
 
 def _residuals(problem: Problem, point: Point) -> tuple[Table, Table]:
@@ -85,46 +85,49 @@ def _run(
     problem: Problem, point: Point, residual: Table, excess: Table, budget: Array, least: Any
 ) -> _Run:
     """Steps until the method's own estimate of the gap is small enough, or the budget ends."""
-    whole = problem.linear.cpu and type(problem.linear) is Sweeps
-    problem = problem._replace(linear=replace(problem.linear, cpu=False))
 
     def iterate(run: _Run) -> _Run:
         # A lane that has stopped stays where it is, and so finds the same step again.
-        length = jnp.where(run.stopped, 0.0, run.length)
-        point, left = moved(run.point, run.step, length), run.left * (1 - length)
-        step, length, predicted, ready = search(problem, point, left * residual, left * excess)
+        point = moved(run.point, run.found.step, run.pending)
+        left = Lengths(*(x * (1 - taken) for x, taken in zip(run.left, run.pending, strict=True)))
+        found = search(problem, point, left.slacks * residual, left.prices * excess, run.found)
         steps = run.steps + ~run.stopped
-        stopped = run.stopped | (ready & (steps >= least)) | (steps >= budget)
-        return _Run(point, step, length, predicted, left, steps, stopped, ready)
+        stopped = run.stopped | (found.ready & (steps >= least)) | (steps >= budget)
+        return _Run(
+            point, found, choose(stopped, none.lengths, found.lengths), left, steps, stopped
+        )
 
-    zero, one = jnp.zeros_like(residual), jnp.ones_like(problem.tolerance)
-    share = zero if "rate" in point.slacks else None
-    step = Step(zero, zero, share, dict.fromkeys(point.slacks, zero))
-    first = _Run(point, step, 0 * one, zero, one, 0 * budget, budget <= 0, budget < 0)
-    return as_one_kernel(
-        lambda: lax.while_loop(lambda run: ~every(run.stopped), iterate, first), len(zero), whole
-    )
+    none, one = no_search(problem, point), jnp.ones_like(problem.tolerance)
+    first = _Run(point, none, none.lengths, Lengths(one, one), 0 * budget, budget <= 0)
+    return lax.while_loop(lambda run: ~every(run.stopped), iterate, first)
 
 
 def _cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
 
-def _rough_run(problem: Problem, point: Point, budget: Array) -> tuple[Point, Array]:
-    """The first steps, in float32, at half the cost. A lane that fails keeps its starting point."""
-    tables = problem.counts, problem.exposure, problem.tau, ROUGH_GAP * problem.counts.sum(0)
-    counts, exposure, tau, gap = _cast(tables, jnp.float32)
-    grid = problem.linear.grid._replace(spacing=_cast(problem.linear.grid.spacing, jnp.float32))
-    narrow = problem._replace(counts=counts, exposure=exposure, tau=tau, tolerance=gap)
-    narrow = narrow._replace(linear=replace(problem.linear, grid=grid))
-    first, residual, excess = _cast((point, *_residuals(problem, point)), jnp.float32)
-    run = _run(narrow, first, residual, excess, budget, 1)
-    found = _cast(moved(run.point, run.step, run.length), jnp.float64)
+def _rough_run(problem: Problem, point: Point, budget: Array) -> tuple[Point, Array, Array]:
+    """The first steps, in float32, at half the cost; how many there were; which lanes are sound."""
+    gap = ROUGH_GAP * problem.counts.sum(0)
+
+    def work(linear: Sweeps) -> tuple[Point, Array, Array]:
+        counts, exposure, tau, tolerance, spacing = _cast(
+            (problem.counts, problem.exposure, problem.tau, gap, linear.grid.spacing), jnp.float32
+        )
+        narrow = problem._replace(counts=counts, exposure=exposure, tau=tau, tolerance=tolerance)
+        narrow = narrow._replace(linear=replace(linear, grid=linear.grid._replace(spacing=spacing)))
+        run = _run(narrow, *_cast((point, *_residuals(problem, point)), jnp.float32), budget, 1)
+        found = moved(run.point, run.found.step, run.found.lengths)
+        least = reduce(smaller, [*found.slacks.values(), *found.prices.values()])
+        sound = (least > 0) & jnp.isfinite(reduce(lax.add, jax.tree.leaves(found)))
+        (faults,) = linear.totals([(~sound).astype(jnp.float32)])
+        return found, run.steps, faults == 0
+
+    found, steps, sound = problem.linear.as_kernel(work, len(point.theta))
+    found = _cast(found, jnp.float64)
     factor = 2 * problem.tau / (found.slacks["rise"] + found.slacks["fall"])  # 1, but for rounding
     found.slacks.update({name: factor * found.slacks[name] for name in ("rise", "fall")})
-    least = reduce(jnp.minimum, [*found.slacks.values(), *found.prices.values()])
-    usable = (least > 0) & jnp.isfinite(sum(jax.tree.leaves(found)))
-    return choose(usable.all(0) & (budget > 0), found, point), run.steps
+    return found, steps, sound
 
 
 def advance(
@@ -134,48 +137,62 @@ def advance(
 
     So a block that follows a failed certificate needs at `least` two steps to make progress.
     """
-    residual, excess = _residuals(problem, point)
-    run = _run(problem, point, residual, excess, jnp.minimum(budget, BLOCK), least)
-    taken, slacks = jnp.where(run.ready, 1.0, run.length), run.point.slacks
+
+    def work(linear: Sweeps) -> tuple[Point, Candidate, Array]:
+        inner, (residual, excess) = problem._replace(linear=linear), _residuals(problem, point)
+        run = _run(inner, point, residual, excess, jnp.minimum(budget, BLOCK), least)
+        return run.point, _candidate(problem, run, excess), run.steps
+
+    return problem.linear.as_kernel(work, len(point.theta))
+
+
+def _candidate(problem: Problem, run: _Run, excess: Table) -> Candidate:
+    """The end of the last step, or as much of it as stays inside."""
+    found, slacks = run.found, run.point.slacks
+    taken = Lengths(*(jnp.where(found.ready, 1.0, length) for length in found.lengths))
     final, real = (
-        moved(run.point, run.step, taken),
+        moved(run.point, found.step, taken),
         has_difference(problem.linear.grid, len(excess)),
     )
-    jumps = jnp.where(real, jumps_of(problem, final) - excess * (run.left * (1 - taken)), 0.0)
+    unmet = excess * (run.left.prices * (1 - taken.prices))
+    jumps = jnp.where(real, jumps_of(problem, final) - unmet, 0.0)
     knots = jnp.broadcast_to(real, jumps.shape)
     if problem.penalty == "l1":
-        share = jnp.maximum(run.predicted / slacks["rise"], -run.predicted / slacks["fall"])
-        knots &= share > KNOT_SHARE
+        _, dual = found.predicted
+        knots &= (dual > KNOT_SHARE * slacks["rise"]) | (-dual > KNOT_SHARE * slacks["fall"])
     theta = final.theta if problem.box is None else jnp.clip(final.theta, *problem.box)
-    duals = rate_of(problem, final), dual_of(final), pressure_of(final)
-    return run.point, Candidate(theta, jumps, knots, *duals), run.steps
+    return Candidate(
+        theta, jumps, knots, rate_of(problem, final), dual_of(final), pressure_of(final)
+    )
 
 
 class _State(NamedTuple):
     point: Point
-    steps: Array
+    steps: Array  # in float64
     rounded: Array  # whether the point descends from float32 steps
+    restart: Array
 
 
-def _first_state(problem: Problem) -> _State:
-    steps = jnp.zeros_like(problem.tolerance, jnp.int32)
-    return _State(start(problem), steps, steps > 0)
+def _start(problem: Problem) -> _State:
+    never = jnp.zeros_like(problem.tolerance, bool)
+    return _State(start(problem), never.astype(jnp.int32), never, never)
 
 
-def _advance_in_two_precisions(
-    problem: Problem, state: _State, budget: Array
-) -> tuple[_State, Candidate, Array]:
-    (point, spent, rounded), rough = state, 0 * budget
-    usual = problem.loss == "poisson" and problem.penalty == "l1" and problem.box is None
-    if usual and type(problem.linear) is Sweeps:
-        # Rarely, float32 leaves a point so near the boundary that the method stalls there.
-        stalled = rounded & (spent >= BLOCK)
-        point = choose(stalled, start(problem), point)
-        allowed = jnp.where(spent == 0, jnp.minimum(budget - 1, ROUGH_STEPS), 0)
-        point, rough = _rough_run(problem, point, allowed)
-        rounded = (rounded & ~stalled) | (rough > 0)
-    point, candidate, steps = advance(problem, point, budget - rough, jnp.where(rough > 0, 1, 2))
-    return _State(point, spent + rough + steps, rounded), candidate, rough + steps
+def _warm_up(problem: Problem, state: _State, budget: Array) -> tuple[_State, Array]:
+    if not problem.is_plain() or type(problem.linear) is not Sweeps:
+        return state, 0 * budget
+    budget = jnp.clip(budget - 1, 0, ROUGH_STEPS)
+    point, steps, sound = _rough_run(problem, state.point, budget)
+    rounded = sound & (budget > 0)
+    return _State(point, state.steps, rounded, ~rounded), steps
 
 
-INTERIOR_POINT = Method(_first_state, _advance_in_two_precisions, max_steps=300)
+def _advance(problem: Problem, state: _State, budget: Array) -> tuple[_State, Candidate, Array]:
+    point = choose(state.restart, start(problem), state.point)
+    point, candidate, steps = advance(problem, point, budget, 1 + (state.steps > 0))
+    # Rarely, float32 leaves a point so near the boundary that the method stalls there.
+    stalled = state.rounded & (state.steps + steps >= BLOCK)
+    return _State(point, state.steps + steps, state.rounded & ~stalled, stalled), candidate, steps
+
+
+INTERIOR_POINT = Method(_start, _advance, max_steps=300, warm_up=_warm_up)

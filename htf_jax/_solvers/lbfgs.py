@@ -45,7 +45,7 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
     linear, real = problem.linear, has_difference(problem.linear.grid, len(state.theta))
     curvature, variance = problem.curvature(state.theta, LEAST_CURVATURE), 0.5 / problem.tau
     zero, roots = jnp.zeros_like(curvature), jnp.sqrt(jnp.stack([curvature, variance]))
-    factors = linear.eliminate(Terms._make, (curvature, variance, zero, zero))
+    factors = linear.eliminate(Terms(curvature, variance, zero, zero))
 
     def solve(force: Table, shock: Table) -> tuple[Table, Table]:
         return linear.solution(linear.reload(factors, force, shock))

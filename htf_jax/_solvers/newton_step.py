@@ -11,7 +11,7 @@ Each inequality is a pair of a slack and a price whose product is driven to a ta
 A step that takes the share u of a slack multiplies its price by aim + u. The predictor's aim is 0.
 The corrector's is μ/(slack·price), less the predictor's second-order term u(1 − u). Eliminating the
 prices leaves the shared linear system. Its residuals are linear, so one number per lane says how
-much of them is left.
+much of each is left.
 """
 
 from collections.abc import Iterable
@@ -23,14 +23,14 @@ from jax import lax
 from jaxtyping import Array
 
 from htf_jax._operators.grid import Lanes, Table
-from htf_jax._operators.logarithm import fast_log
+from htf_jax._operators.logarithm import positive_log
 from htf_jax._operators.recursions import Terms
-from htf_jax._operators.sweeps import Visit, larger, smaller
+from htf_jax._operators.sweeps import Factors, larger, smaller
 from htf_jax._solvers.problem import Problem
 
 TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step may go
 CENTRING_POWER = 4  # the target is the gap times this power of the share that the predictor leaves
-FINAL_TARGET = 0.1  # the lowest total target, as a share of the tolerance
+FINAL_TARGET = 0.3  # the lowest total target, as a share of the tolerance
 READY = 0.9  # the share of the tolerance at which to ask for the certificate, which adds rounding
 # The limit on the second-order term. A predictor that lands far outside would make it diverge.
 MOST_BEND = 3.0
@@ -56,49 +56,33 @@ class Step(NamedTuple):
     aims: Pairs
 
 
-class Row(NamedTuple):
-    """What a forward sweep reads at a bin."""
+class Lengths(NamedTuple):
+    """A share of a step, for the slacks and v, and for the prices and θ."""
 
-    products: Pairs
-    gains: Pairs  # the size of each share per unit of dv or dθ
-    offset: Array | None  # the dθ that leaves the rate as it is
-    aims: Pairs | None = None
-    rate: Array | None = None
+    slacks: Lanes
+    prices: Lanes
+
+
+class Search(NamedTuple):
+    """A step as it was found. The next search writes over its tables."""
+
+    step: Step
+    lengths: Lengths
+    ready: Array  # whether the step would end the search
+    predicted: tuple[Table, Table]  # the predictor's dθ and dv
+    factors: Factors
 
 
 def _total(terms: Iterable[Array]) -> Array:
     return reduce(lax.add, terms)
 
 
-def _shares(row: Row, theta: Array, dual: Array) -> Pairs:
-    """Each pair's u."""
+def _shares(gains: Pairs, offset: Table | None, theta: Table, dual: Table) -> Pairs:
+    """Each pair's u. `offset` is the dθ that leaves the rate as it is."""
     falls = {"rise": dual, "fall": -dual, "floor": -theta, "ceiling": theta}
-    if row.offset is not None:
-        falls["rate"] = row.offset - theta
-    return {name: gain * falls[name] for name, gain in row.gains.items()}
-
-
-def _predict(row: Row, theta: Array, dual: Array) -> Visit:
-    """The step; the gap, and its second-order term; the worst share."""
-    shares = _shares(row, theta, dual)
-    second_order = _total(row.products[name] * u * (1 - u) for name, u in shares.items())
-    # The price's share is 1 − u, so the larger of the two is ½ + |u − ½|.
-    worst = reduce(larger, (lax.abs(u - 0.5) for u in shares.values()))
-    return Visit((theta, dual), (_total(row.products.values()), second_order), (worst,))
-
-
-def _correct(row: Row, theta: Array, dual: Array) -> Visit:
-    """The step; the gap after all of it; its worst share of a slack, and of a price."""
-    assert row.aims is not None
-    shares = _shares(row, theta, dual)
-    factors = {name: row.aims[name] + u for name, u in shares.items()}
-    gap = _total(
-        row.products[name] * lax.abs((1 - u) * factors[name]) for name, u in shares.items()
-    )
-    if row.rate is not None:  # the logarithm's departure from its tangent
-        gap += row.rate * lax.square(lax.square(shares["rate"]))
-    worst = reduce(larger, shares.values()), 1 - reduce(smaller, factors.values())
-    return Visit((theta, dual), (gap,), worst)
+    if offset is not None:
+        falls["rate"] = offset - theta
+    return {name: gain * falls[name] for name, gain in gains.items()}
 
 
 def dual_of(point: Point) -> Table:
@@ -126,64 +110,96 @@ def pressure_of(point: Point) -> Table | None:
     return point.prices["ceiling"] - point.prices["floor"] if "floor" in point.prices else None
 
 
-def moved(point: Point, step: Step, length: Lanes) -> Point:
-    """The point after `length` of the step."""
+def moved(point: Point, step: Step, lengths: Lengths) -> Point:
+    """The point after part of the step."""
     falls = {"rise": step.dual, "fall": -step.dual, "floor": -step.theta, "ceiling": step.theta}
+    near, far = (lax.broadcast(length, (len(point.theta),)) for length in lengths)
     slacks, prices = {}, {}
     for name, slack in point.slacks.items():
         share: Any = step.rate_share if name == "rate" else falls[name] / slack
-        slacks[name] = slack - length * (slack * share if name == "rate" else falls[name])
-        prices[name] = point.prices[name] * (1 - length + length * (step.aims[name] + share))
-    dual = None if point.dual is None else point.dual + length * step.dual
-    return Point(point.theta + length * step.theta, slacks, prices, dual)
+        slacks[name] = slack - near * (slack * share if name == "rate" else falls[name])
+        prices[name] = point.prices[name] * (1 - far + far * (step.aims[name] + share))
+    dual = None if point.dual is None else point.dual + near * step.dual
+    return Point(point.theta + far * step.theta, slacks, prices, dual)
 
 
-def _system(problem: Problem, point: Point) -> tuple[Row, Table, Table, Table]:
-    """The row for the predictor, the loss's part of W, the whole of W, and S."""
+def _system(problem: Problem, point: Point) -> tuple[Pairs, Table | None, Table, Table, Table]:
+    """Each share per unit of dv or dθ, the offset, the loss's part of W, the whole of W, and S."""
     (theta, slacks, prices, _), exposure = point, problem.exposure
     gains: Pairs = {name: lax.reciprocal(slack) for name, slack in slacks.items()}
-    offset, weight = None, problem.curvature(theta)
     if problem.loss == "poisson":
         rate, gains["rate"] = slacks["rate"], lax.reciprocal(1 + prices["rate"])
         if exposure is not None:
             gains["rate"] = jnp.where(exposure > 0, gains["rate"], 0.0)
             rate = rate / jnp.where(exposure > 0, exposure, 1.0)
-        offset, weight = fast_log(rate) - theta, slacks["rate"] * gains["rate"]
+        offset, weight = positive_log(rate) - theta, slacks["rate"] * gains["rate"]
+    else:
+        offset, weight = None, problem.curvature(theta)
     stiffness = {name: price * gains[name] for name, price in prices.items()}
     curvature = weight + stiffness["floor"] + stiffness["ceiling"] if "floor" in gains else weight
     variance = stiffness["rise"] + stiffness["fall"] if "rise" in gains else 0.5 / problem.tau
+    return gains, offset, weight, curvature, variance
+
+
+def no_search(problem: Problem, point: Point) -> Search:
+    """A step of no length, with tables for the first search to write over."""
+    zero, none = lax.full_like(point.theta, 0), lax.full_like(problem.tolerance, 0)
+    share = zero if "rate" in point.slacks else None
+    step = Step(zero, zero, share, dict.fromkeys(point.slacks, zero))
+    factors = problem.linear.spare_factors(zero)
+    return Search(step, Lengths(none, none), none > 0, (zero, zero), factors)
+
+
+def search(problem: Problem, point: Point, force: Table, shock: Table, last: Search) -> Search:
+    """The next step, given the residuals of the two linear equations."""
+    linear, (theta, slacks, prices, _) = problem.linear, point
+    gains, offset, weight, curvature, variance = _system(problem, point)
     products = {name: slack * prices[name] for name, slack in slacks.items()}
-    return Row(products, gains, offset), weight, curvature, variance
 
+    def load(offset: Table | None, changes: Pairs) -> tuple[Table, Table]:
+        g = force if offset is None else force + weight * offset
+        g = g + (changes["floor"] - changes["ceiling"]) if "floor" in changes else g
+        return g, shock + (changes["rise"] - changes["fall"]) if "rise" in changes else shock
 
-def search(problem: Problem, point: Point, force: Table, shock: Table) -> tuple[Any, ...]:
-    """A step, its length, the predictor's dv, and whether the whole step would end the search."""
-    linear, prices = problem.linear, point.prices
-    row, weight, curvature, variance = _system(problem, point)
-
-    def load(row: Row) -> tuple[Table, Table]:
-        aim = {n: -p if row.aims is None else p * (row.aims[n] - 1) for n, p in prices.items()}
-        g = force if row.offset is None else force + weight * row.offset
-        g = g + (aim["floor"] - aim["ceiling"]) if "floor" in aim else g
-        return g, shock + (aim["rise"] - aim["fall"]) if "rise" in aim else shock
-
-    done = linear.eliminate(Terms._make, (curvature, variance, *load(row)))
-    predicted, (gap, second_order), (worst,) = linear.substitute(done, _predict, row, (2, 1))
-    reach = 1 / jnp.maximum(worst + 0.5, 1.0)
-    progress = jnp.abs(1 - reach + reach**2 * second_order / gap)
-    target = jnp.maximum(progress**CENTRING_POWER * gap, FINAL_TARGET * problem.tolerance)
-    target /= len(prices) * len(point.theta)
+    loads = load(offset, {name: -price for name, price in prices.items()})
+    done = linear.eliminate(Terms(curvature, variance, *loads), last.factors)
+    predicted = linear.solution(done, last.predicted)
+    shares = _shares(gains, offset, *predicted)
+    # The price's share is 1 − u, so the larger of the two is ½ + |u − ½|.
+    worst = reduce(larger, (lax.abs(u - 0.5) for u in shares.values()))
+    gap, worst = linear.totals([_total(products.values())], [worst])
+    unreached = 1 - 1 / jnp.maximum(worst + 0.5, 1.0)
+    target = jnp.maximum(unreached**CENTRING_POWER * gap, FINAL_TARGET * problem.tolerance)
+    each = lax.broadcast(target / (len(prices) * len(theta)), (len(theta),))
 
     aims = {
-        name: target / row.products[name] - larger(u * (1 - u), jnp.full_like(u, -MOST_BEND))
-        for name, u in _shares(row, *predicted).items()
+        name: each / products[name] - larger(u * (1 - u), lax.full_like(u, -MOST_BEND))
+        for name, u in shares.items()
     }
-    offset = None if row.offset is None else row.offset - prices["rate"] * aims["rate"]
-    row = Row(row.products, row.gains, offset, aims, point.slacks.get("rate"))
-    found, (gap,), (slack_share, price_share) = linear.substitute(
-        linear.reload(done, *load(row)), _correct, row, (1, 2)
-    )
-    length = 1 / jnp.maximum(jnp.maximum(slack_share, price_share) / TO_BOUNDARY, 1.0)
-    ready = (gap < READY * problem.tolerance) & (slack_share <= 1)
-    step = Step(found[0], found[1], _shares(row, *found).get("rate"), aims)
-    return step, length, predicted[1], ready | jnp.isnan(gap)
+    offset = None if offset is None else offset - prices["rate"] * aims["rate"]
+    changes = {name: price * (aims[name] - 1) for name, price in prices.items()}
+    done = linear.reload(done, *load(offset, changes))
+    found = linear.solution(done, last.step[:2])
+    shares = _shares(gains, offset, *found)
+    step = Step(*found, shares.get("rate"), aims)
+
+    factors = {name: aims[name] + u for name, u in shares.items()}
+    peaks = reduce(larger, shares.values()), 1 - reduce(smaller, factors.values())
+    if theta.dtype == jnp.float32:  # an estimate of the gap is enough to hand over to float64
+        lengths = _lengths(problem, *linear.totals((), peaks))
+        gap += jnp.minimum(*lengths) * (target - gap)
+        return Search(step, lengths, ~(gap >= problem.tolerance), predicted, done.factors)
+
+    after = _total(products[n] * lax.abs((1 - u) * factors[n]) for n, u in shares.items())
+    if "rate" in shares:  # the logarithm's departure from its tangent
+        after += slacks["rate"] * lax.square(lax.square(shares["rate"]))
+    gap, slack_share, price_share = linear.totals([after], peaks)
+    ready = (gap < READY * problem.tolerance) & (slack_share <= 1) | jnp.isnan(gap)
+    return Search(step, _lengths(problem, slack_share, price_share), ready, predicted, done.factors)
+
+
+def _lengths(problem: Problem, *shares: Lanes) -> Lengths:
+    """How far to go. The two sides may differ where no linear equation holds them both."""
+    if not problem.is_plain():
+        shares = (jnp.maximum(*shares),) * 2
+    return Lengths(*(TO_BOUNDARY / jnp.maximum(share, TO_BOUNDARY) for share in shares))

@@ -68,6 +68,10 @@ class Problem(NamedTuple):
     init: Table | None
     tolerance: Lanes  # the gap to reach
 
+    def is_plain(self) -> bool:
+        """Whether this is the Poisson loss with the ℓ1 penalty and no box."""
+        return self.loss == "poisson" and self.penalty == "l1" and self.box is None
+
     def fitted(self, theta: Table) -> Table:
         """The fitted counts."""
         link = jnp.exp if self.loss == "poisson" else jnp.asarray
@@ -80,7 +84,8 @@ class Problem(NamedTuple):
         exposure = jnp.ones_like(theta) if self.exposure is None else self.exposure
         if self.loss == "gaussian":
             return exposure
-        return self.fitted(theta) + jnp.where(exposure > 0, least * self.mean_count(), 0.0)
+        floor = jnp.where(exposure > 0, least * self.mean_count(), 0.0) if least else 0.0
+        return self.fitted(theta) + floor
 
     def mean_count(self) -> Lanes:
         """The mean count of the bins that are not masked."""
