@@ -42,10 +42,3 @@ def as_one_kernel(work: Callable[[], Any], bins: int, tag: bool) -> Any:
     result = jax.jit(run)(lax.optimization_barrier(list(traced.consts)))
     leaves, _ = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
-
-
-def every(flags: jax.Array) -> jax.Array:
-    """`flags.all()` by halving, since one kernel cannot hold a reduction."""
-    while (size := len(flags)) > 1:
-        flags = flags[: (size + 1) // 2] & flags[size // 2 :]
-    return flags.reshape(())

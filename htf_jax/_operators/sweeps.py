@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from htf_jax._operators import loops
 from htf_jax._operators import recursions as step
 from htf_jax._operators.grid import Grid, Lanes, Table
 from htf_jax._operators.kernel import as_one_kernel
@@ -36,28 +37,6 @@ class Elimination(NamedTuple):
     factors: Factors
     variance: Table
     shock: Table
-
-
-def _sweep(visit: Callable[..., Any], carry: Any, rows: Any, over: Any, reverse: bool) -> Any:
-    """`lax.scan`, with its stacked results written into the tables `over`."""
-    bins = len(jax.tree.leaves(rows)[0])
-
-    def body(loop: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-        index, carry, tables = loop
-
-        def read(table: Table) -> Lanes:
-            return lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
-
-        def write(table: Table, row: Lanes) -> Table:
-            return lax.dynamic_update_index_in_dim(
-                table, row, index, 0, allow_negative_indices=False
-            )
-
-        carry, found = visit(carry, jax.tree.map(read, rows))
-        return index - 1 if reverse else index + 1, carry, jax.tree.map(write, tables, found)
-
-    first = jnp.int32(bins - 1 if reverse else 0), carry, over
-    return lax.while_loop(lambda loop: loop[0] >= 0 if reverse else loop[0] < bins, body, first)[1:]
 
 
 @dataclass(frozen=True)
@@ -84,7 +63,7 @@ class Sweeps:
 
     def _sweep(self, visit: Any, carry: Any, rows: Any, over: Any, reverse: bool = False) -> Any:
         bins = len(jax.tree.leaves(rows)[0])
-        return self.as_kernel(lambda _: _sweep(visit, carry, rows, over, reverse), bins)
+        return self.as_kernel(lambda _: loops.sweep(visit, carry, rows, over, reverse), bins)
 
     def spare_factors(self, like: Table) -> Factors:
         """Tables for a first elimination to write over."""
@@ -104,7 +83,7 @@ class Sweeps:
             kept = Factors(gains, damping, damping * force[-1])
             return (cost, step.observe(pulled, row.force, entry)), kept
 
-        zeros = (_zero_row(system.force),) * self.grid.order
+        zeros = (loops.zero_row(system.force),) * self.grid.order
         nothing = Cost(zeros, tuple(zeros[:i] for i in range(self.grid.order)))
         over = over or self.spare_factors(system.force)
         rows = system, self.grid.spacing
@@ -121,7 +100,7 @@ class Sweeps:
             return step.observe(pulled, force, entry), damping * carried[-1]
 
         rows = force, shock, self.grid.spacing, gains, damping, done.variance
-        zeros = (_zero_row(force),) * self.grid.order
+        zeros = (loops.zero_row(force),) * self.grid.order
         first, load = self._sweep(back, zeros, rows, load, reverse=True)
         return done._replace(force=first, factors=Factors(gains, damping, load), shock=shock)
 
@@ -132,11 +111,14 @@ class Sweeps:
         entry, (gains, _, load) = self.entry(), done.factors
 
         def forward(state: State, inputs: Any) -> Any:
-            following, dual = step.step_forward(state, *inputs[0], self.steps(inputs[1]))
+            gains, load, variance, shock, spacing = inputs
+            following, dual = step.step_forward(
+                state, gains, load, variance, shock, self.steps(spacing)
+            )
             return following, (step.log_rate(state, entry), dual)
 
         first = step.first_state(done.cost, done.force, self.grid.idle)
-        rows = (gains, load, done.variance, done.shock), self.grid.spacing
+        rows = gains, load, done.variance, done.shock, self.grid.spacing
         return self._sweep(forward, first, rows, over or (lax.full_like(load, 0),) * 2)[1]
 
     def solve(self, system: Terms) -> tuple[Table, Table]:
@@ -147,17 +129,7 @@ class Sweeps:
         """The sums over the bins, and then the maxima, from 0."""
         if not self.cpu:
             return [x.sum(0) for x in sums] + [x.max(0, initial=0) for x in peaks]
-        # `lax.max` and not `larger`, which would become a slow masked store.
-        joins, tables = [lax.add] * len(sums) + [lax.max] * len(peaks), [*sums, *peaks]
-
-        def add(totals: list[Lanes], row: list[Lanes]) -> Any:
-            return [join(a, b) for join, a, b in zip(joins, totals, row, strict=True)], ()
-
-        return self._sweep(add, [_zero_row(x) for x in tables], tables, ())[0]
-
-
-def _zero_row(table: Table) -> Lanes:
-    return lax.full_like(table, 0, shape=table.shape[1:])
+        return self.as_kernel(lambda _: loops.totals(sums, peaks), len([*sums, *peaks][0]))
 
 
 def larger(a: Array, b: Array) -> Array:

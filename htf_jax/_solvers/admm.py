@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from htf_jax._operators.grid import Lanes, Table, differences, has_difference
 from htf_jax._operators.recursions import Terms
-from htf_jax._operators.sweeps import Factors, Sweeps, larger, smaller
+from htf_jax._operators.sweeps import Factors, larger, smaller
 from htf_jax._solvers.driver import Method, block_length
 from htf_jax._solvers.problem import Candidate, Problem
 
@@ -138,16 +138,9 @@ def _moved(steering: Steering, row: Row, theta: Array, dual: Array) -> tuple[Poi
     return point, Candidate(theta, change, None, rate, dual, pressure)
 
 
-def _unit(problem: Problem) -> Lanes:
-    """The mean count, or its counterpart under the Gaussian loss, the mean weight."""
-    if problem.loss == "poisson":
-        return problem.mean_count()
-    return problem.curvature(problem.counts).mean(0)
-
-
 def start(problem: Problem) -> State:
     """Starts with no knots, or with those of the warm start."""
-    theta, unit = problem.rough_guess(), SMALL_COUNT * _unit(problem)
+    theta, unit = problem.rough_guess(), SMALL_COUNT * problem.unit
     zero, one = jnp.zeros_like(theta), jnp.ones_like(problem.tolerance)
     jumps = zero if problem.init is None else differences(problem.linear.grid, theta)
     box = (
@@ -161,27 +154,26 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
     """A block of steps under one floor."""
     linear, steps = problem.linear, block_length(budget, BLOCK)
     most = 1 + AGILITY / (1 + (state.steps / SETTLING) ** 2) + jnp.zeros_like(state.floor)
-    harmless = problem.level() - (HARMLESS_DEPTH if problem.loss == "poisson" else -jnp.inf)
-    steering = Steering(state.floor, _unit(problem), most, harmless)
+    harmless = problem.level - (HARMLESS_DEPTH if problem.loss == "poisson" else -jnp.inf)
+    steering = Steering(state.floor, problem.unit, most, harmless)
     zero = jnp.zeros_like(problem.counts)
 
-    def block(linear: Sweeps) -> Any:
-        def step(_: Array, carry: tuple[Point, Candidate, Factors]) -> Any:
-            point, last, factors = carry
-            loss = problem.counts, problem.fitted(point.anchor), problem.curvature(point.anchor)
-            row = Row(point, *loss, problem.tau, problem.box)
-            done = linear.eliminate(_terms(row), factors)
-            found = linear.solution(done, (last.theta, last.dual))
-            return *_moved(steering, row, *found), done.factors
+    def step(_: Array, carry: tuple[Point, Candidate, Factors]) -> Any:
+        point, last, factors = carry
+        loss = problem.counts, problem.fitted(point.anchor), problem.curvature(point.anchor)
+        row = Row(point, *loss, problem.tau, problem.box)
+        done = linear.eliminate(_terms(row), factors)
+        found = linear.solution(done, (last.theta, last.dual))
+        return *_moved(steering, row, *found), done.factors
 
-        nothing = Candidate(zero, zero, None, zero, zero, None if problem.box is None else zero)
-        return lax.fori_loop(0, steps, step, (state.point, nothing, linear.spare_factors(zero)))[:2]
+    nothing = Candidate(zero, zero, None, zero, zero, None if problem.box is None else zero)
+    first = state.point, nothing, linear.spare_factors(zero)
+    point, found, _ = lax.fori_loop(0, steps, step, first)
 
-    point, found = linear.as_kernel(block, len(zero))
     real = has_difference(linear.grid, len(zero))
     jumps, copy = jax.tree.map(lambda x: jnp.where(real, x, 0.0), (found.jumps, point.jumps.value))
     found = found._replace(jumps=jumps, knots=copy != 0)
-    residual = (problem.tau * jnp.abs(jumps - copy)).sum(0)
+    (residual,) = linear.totals([problem.tau * jnp.abs(jumps - copy)])
     if problem.box is not None:
         # Pressure where the box does not bind is an error in the rate, and is cheaper as one.
         pressure = jnp.where(point.box.dual * found.pressure > 0, found.pressure, 0.0)
@@ -192,4 +184,4 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
     return state, found, jnp.minimum(budget, steps)
 
 
-ADMM = Method(start, advance, max_steps=4000)
+ADMM = Method(start, advance, max_steps=4000, one_kernel=True)

@@ -21,7 +21,7 @@ from htf_jax._operators.grid import (
     spread,
     spread_bound,
 )
-from htf_jax._operators.logarithm import fast_log
+from htf_jax._operators.logarithm import positive_log
 from htf_jax._solvers.problem import Candidate, Problem
 
 # Relative error allowed for sums of a few rounded terms.
@@ -41,7 +41,7 @@ def _loss_gap(problem: Problem, rate: Table, theta: Table, fitted: Table) -> Tab
     safe = jnp.where(exposure > 0, exposure, 1.0)
     if problem.loss == "gaussian":
         return (rate - fitted) ** 2 / (2 * safe)
-    log_ratio = fast_log(jnp.where(rate > 0, rate, 1.0) / safe) - theta
+    log_ratio = positive_log(jnp.where(rate > 0, rate, 1.0) / safe) - theta
     return rate * log_ratio - rate + fitted
 
 
@@ -68,21 +68,25 @@ def certify(problem: Problem, candidate: Candidate) -> tuple[Lanes, Lanes]:
     # The interior-point method holds v as its distance from ±τ, and so only to τ's precision.
     size = tau if problem.penalty == "l1" else jnp.abs(dual)
     noise = ROUNDING * (spread_bound(grid, size) + jnp.abs(counts) + jnp.abs(rate))
-    unmet = (jnp.maximum(jnp.abs(residual) - noise, 0.0) * (1 + jnp.abs(theta))).sum(0)
+    unmet = jnp.maximum(jnp.abs(residual) - noise, 0.0) * (1 + jnp.abs(theta))
+    reach = jnp.abs(dual) / tau if problem.penalty == "l1" else jnp.zeros_like(dual)
+    unmet, overstep = problem.linear.totals([unmet], [reach])
 
     credible = unmet <= CREDIBLE_RESIDUAL * problem.tolerance
-    overstep = jnp.max(jnp.abs(dual) / tau, 0, initial=1.0) if problem.penalty == "l1" else 1.0
-    scale = jnp.where(credible, 1 / overstep, 0.0)
+    scale = jnp.where(credible, 1 / jnp.maximum(overstep, 1.0), 0.0)
     dual = jnp.where(credible, scale * dual, 0.0)
     rate = jnp.where(credible, scale * rate, 0.0) + (1 - scale) * counts
 
     penalty = penalty_terms(problem, jumps)
-    gap = _loss_gap(problem, rate, theta, fitted) + penalty - dual * jumps
+    gap = penalty - dual * jumps
     if problem.penalty == "l2":
         gap += dual**2 / (4 * tau)
-    gap += _drift_gap(problem, theta, jumps, dual)
     if problem.box is not None and pressure is not None:
         gap += scale * pressure * (jnp.where(pressure > 0, *problem.box[::-1]) - theta)
     loss = (fitted if poisson else fitted * theta / 2) - counts * theta
-    bound = jnp.abs(gap.sum(0)) + jnp.where(credible, unmet, 0.0)
-    return (loss + penalty).sum(0), bound + ROUNDING * jnp.abs(counts).sum(0)
+    # As one table, these would be too long a loop for XLA to vectorise.
+    gaps = gap, _loss_gap(problem, rate, theta, fitted), _drift_gap(problem, theta, jumps, dual)
+    objective, *parts = problem.linear.totals([loss + penalty, *gaps])
+    return objective, jnp.abs(sum(parts[1:], parts[0])) + jnp.where(
+        credible, unmet, 0.0
+    ) + ROUNDING * problem.size

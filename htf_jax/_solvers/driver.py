@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from htf_jax._operators.loops import across, any_lane
+from htf_jax._operators.sweeps import Sweeps
 from htf_jax._solvers.certificate import certify
 from htf_jax._solvers.problem import Candidate, Outputs, Problem, choose
 from htf_jax._status import Status, first_fault
@@ -21,6 +23,7 @@ class Method(NamedTuple):
     start: Callable[[Problem], Any]
     advance: Callable[[Problem, Any, Array], tuple[Any, Candidate, Array]]
     max_steps: int
+    one_kernel: bool = False  # whether all its reductions are of the kinds in `loops`
     # Steps whose results are not offered to the certificate. It leaves part of the budget.
     warm_up: Callable[[Problem, Any, Array], tuple[Any, Array]] = lambda _, state, budget: (
         state,
@@ -30,12 +33,30 @@ class Method(NamedTuple):
 
 def block_length(budget: Array, longest: int) -> Array:
     """The most steps that all unfinished lanes can take together."""
-    return jnp.where(budget > 0, budget, longest).min(initial=longest)
+    return across(lax.min, jnp.where(budget > 0, budget, longest).clip(max=longest))
 
 
 def drive(method: Method, problem: Problem, max_steps: Array) -> Outputs:
     """Advances until each lane is certified or out of steps."""
+    bins, linear = len(problem.counts), problem.linear
 
+    def staged(work: Callable[..., Any], *arguments: Any) -> Any:
+        def call(linear: Sweeps) -> Any:
+            return work(method, problem._replace(linear=linear), max_steps, *arguments)
+
+        return linear.as_kernel(call, bins) if method.one_kernel else call(linear)
+
+    # Two kernels and not one, so that two cores can compile them.
+    return staged(_finish, *staged(_begin))
+
+
+def _begin(method: Method, problem: Problem, max_steps: Array) -> tuple[Any, Array]:
+    return method.warm_up(problem, method.start(problem), max_steps)
+
+
+def _finish(
+    method: Method, problem: Problem, max_steps: Array, state: Any, steps: Array
+) -> Outputs:
     def budget(found: Outputs) -> Array:
         return jnp.where(found.status == Status.STEP_LIMIT, max_steps - found.iterations, 0)
 
@@ -56,6 +77,5 @@ def drive(method: Method, problem: Problem, max_steps: Array) -> Outputs:
 
     table, lanes = jnp.zeros_like(problem.counts), jnp.zeros_like(problem.tolerance)
     unfinished = lanes.astype(jnp.int32) + int(Status.STEP_LIMIT)
-    state, steps = method.warm_up(problem, method.start(problem), max_steps)
     first = state, Outputs(table, table, lanes, lanes + jnp.inf, steps, unfinished)
-    return lax.while_loop(lambda carry: (budget(carry[1]) > 0).any(), block, first)[1]
+    return lax.while_loop(lambda carry: any_lane(budget(carry[1]) > 0), block, first)[1]

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from htf_jax._operators.grid import Table, differences, has_difference, spread
-from htf_jax._operators.kernel import every
+from htf_jax._operators.loops import any_lane, replace_lanes
 from htf_jax._operators.sweeps import Sweeps, smaller
 from htf_jax._solvers.driver import Method
 from htf_jax._solvers.newton_step import (
@@ -52,11 +52,11 @@ def start(problem: Problem) -> Point:
         slacks |= {"floor": theta - low, "ceiling": high - theta}
     if problem.loss == "poisson":
         # A first target on the counts' own scale keeps the steps long at sharp peaks and in gaps.
-        target = problem.mean_count()
+        target = problem.unit
         slacks["rate"] = problem.counts + RATE_MARGIN * target
     else:
-        misfit = jnp.abs(problem.counts - problem.fitted(theta)).mean(0)
-        target = GAUSSIAN_TARGET * misfit + problem.tolerance
+        (misfit,) = problem.linear.totals([jnp.abs(problem.counts - problem.fitted(theta))])
+        target = GAUSSIAN_TARGET * misfit / len(theta) + problem.tolerance
     prices = {name: target / slack for name, slack in slacks.items()}
     return Point(theta, slacks, prices, jnp.zeros_like(theta) if problem.penalty == "l2" else None)
 
@@ -99,7 +99,7 @@ def _run(
 
     none, one = no_search(problem, point), jnp.ones_like(problem.tolerance)
     first = _Run(point, none, none.lengths, Lengths(one, one), 0 * budget, budget <= 0)
-    return lax.while_loop(lambda run: ~every(run.stopped), iterate, first)
+    return lax.while_loop(lambda run: any_lane(~run.stopped), iterate, first)
 
 
 def _cast(tree: Any, dtype: Any) -> Any:
@@ -108,26 +108,21 @@ def _cast(tree: Any, dtype: Any) -> Any:
 
 def _rough_run(problem: Problem, point: Point, budget: Array) -> tuple[Point, Array, Array]:
     """The first steps, in float32, at half the cost; how many there were; which lanes are sound."""
-    gap = ROUGH_GAP * problem.counts.sum(0)
-
-    def work(linear: Sweeps) -> tuple[Point, Array, Array]:
-        counts, exposure, tau, tolerance, spacing = _cast(
-            (problem.counts, problem.exposure, problem.tau, gap, linear.grid.spacing), jnp.float32
-        )
-        narrow = problem._replace(counts=counts, exposure=exposure, tau=tau, tolerance=tolerance)
-        narrow = narrow._replace(linear=replace(linear, grid=linear.grid._replace(spacing=spacing)))
-        run = _run(narrow, *_cast((point, *_residuals(problem, point)), jnp.float32), budget, 1)
-        found = moved(run.point, run.found.step, run.found.lengths)
-        least = reduce(smaller, [*found.slacks.values(), *found.prices.values()])
-        sound = (least > 0) & jnp.isfinite(reduce(lax.add, jax.tree.leaves(found)))
-        (faults,) = linear.totals([(~sound).astype(jnp.float32)])
-        return found, run.steps, faults == 0
-
-    found, steps, sound = problem.linear.as_kernel(work, len(point.theta))
+    linear, gap = problem.linear, ROUGH_GAP * problem.size
+    tables = problem.counts, problem.exposure, problem.tau, gap, linear.grid.spacing
+    counts, exposure, tau, gap, spacing = _cast(tables, jnp.float32)
+    narrow = problem._replace(counts=counts, exposure=exposure, tau=tau, tolerance=gap)
+    narrow = narrow._replace(linear=replace(linear, grid=linear.grid._replace(spacing=spacing)))
+    first, residual, excess = _cast((point, *_residuals(problem, point)), jnp.float32)
+    run = _run(narrow, first, residual, excess, budget, 1)
+    found = moved(run.point, run.found.step, run.found.lengths)
+    least = reduce(smaller, [*found.slacks.values(), *found.prices.values()])
+    sound = (least > 0) & jnp.isfinite(reduce(lax.add, jax.tree.leaves(found)))
+    (faults,) = linear.totals([(~sound).astype(jnp.float32)])
     found = _cast(found, jnp.float64)
     factor = 2 * problem.tau / (found.slacks["rise"] + found.slacks["fall"])  # 1, but for rounding
     found.slacks.update({name: factor * found.slacks[name] for name in ("rise", "fall")})
-    return found, steps, sound
+    return found, run.steps, faults == 0
 
 
 def advance(
@@ -188,11 +183,11 @@ def _warm_up(problem: Problem, state: _State, budget: Array) -> tuple[_State, Ar
 
 
 def _advance(problem: Problem, state: _State, budget: Array) -> tuple[_State, Candidate, Array]:
-    point = choose(state.restart, start(problem), state.point)
+    point = replace_lanes(state.restart, lambda: start(problem), state.point)
     point, candidate, steps = advance(problem, point, budget, 1 + (state.steps > 0))
     # Rarely, float32 leaves a point so near the boundary that the method stalls there.
     stalled = state.rounded & (state.steps + steps >= BLOCK)
     return _State(point, state.steps + steps, state.rounded & ~stalled, stalled), candidate, steps
 
 
-INTERIOR_POINT = Method(_start, _advance, max_steps=300, warm_up=_warm_up)
+INTERIOR_POINT = Method(_start, _advance, max_steps=300, one_kernel=True, warm_up=_warm_up)

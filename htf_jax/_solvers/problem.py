@@ -67,6 +67,9 @@ class Problem(NamedTuple):
     box: tuple[Table, Table] | None
     init: Table | None
     tolerance: Lanes  # the gap to reach
+    size: Lanes  # Σ|x|
+    unit: Lanes  # the mean count of the bins that are not masked, or the mean weight of y
+    level: Lanes  # the best constant θ
 
     def is_plain(self) -> bool:
         """Whether this is the Poisson loss with the ℓ1 penalty and no box."""
@@ -84,33 +87,21 @@ class Problem(NamedTuple):
         exposure = jnp.ones_like(theta) if self.exposure is None else self.exposure
         if self.loss == "gaussian":
             return exposure
-        floor = jnp.where(exposure > 0, least * self.mean_count(), 0.0) if least else 0.0
-        return self.fitted(theta) + floor
-
-    def mean_count(self) -> Lanes:
-        """The mean count of the bins that are not masked."""
-        bins = len(self.counts) if self.exposure is None else (self.exposure > 0).sum(0)
-        return self.counts.sum(0) / bins
+        return self.fitted(theta) + jnp.where(exposure > 0, least * self.unit, 0.0)
 
     def first_guess(self) -> Table:
         """The warm start, or else the best constant."""
         if self.init is not None:
             return self.init
-        return jnp.broadcast_to(self.level(), self.counts.shape)
+        return jnp.broadcast_to(self.level, self.counts.shape)
 
     def rough_guess(self) -> Table:
         """The warm start, or else each bin's own θ, drawn a little towards the best constant."""
         if self.init is not None or self.loss == "gaussian":
             return self.first_guess()
         exposure = 1.0 if self.exposure is None else jnp.where(self.exposure > 0, self.exposure, 1)
-        own, mean = self.counts / exposure, jnp.exp(self.level())
+        own, mean = self.counts / exposure, jnp.exp(self.level)
         return fast_log(own + CONSTANT_SHARE * (mean - own))
-
-    def level(self) -> Lanes:
-        """The best constant θ."""
-        total = len(self.counts) if self.exposure is None else self.exposure.sum(0)
-        mean = self.counts.sum(0) / total
-        return jnp.log(mean) if self.loss == "poisson" else mean
 
 
 class Candidate(NamedTuple):

@@ -3,17 +3,22 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from htf_jax._operators.loops import replace_lanes
 from htf_jax._solvers.problem import Inputs, Settings
 from htf_jax._status import Status, first_fault
 
 
-def _lacks_minimiser(occupied: Array, rank: Array, k: Array | int) -> tuple[Array, Array]:
+def _lacks_minimiser(occupied: Array, exposure: Array | None, k: Array | int) -> Array:
     """Whether a polynomial of degree k is zero on the occupied bins and negative on the rest.
 
     It needs a root at each occupied bin, and one more for each run of them that is odd in length
-    and touches neither end. With k ≤ 3, only three occupied bins or fewer can qualify. `rank`
-    counts the unmasked bins up to each bin. Also returns how many bins are occupied.
+    and touches neither end. With k ≤ 3, only three occupied bins or fewer can qualify.
     """
+    # The number of unmasked bins up to each bin.
+    if exposure is None:
+        rank = jnp.arange(1.0, len(occupied) + 1)[:, None]
+    else:
+        rank = jnp.cumsum(exposure > 0, 0, dtype=float)
     bins = rank[-1]
     marks = [jnp.broadcast_to(x, occupied.shape) for x in (1.0, rank, bins + 1 - rank)]
     stacked = jnp.where(occupied, jnp.stack(marks), 0.0)
@@ -25,7 +30,7 @@ def _lacks_minimiser(occupied: Array, rank: Array, k: Array | int) -> tuple[Arra
     three = (at_left & (last == middle + 1)) | (at_right & (middle == first + 1))
     roots = jnp.where(number == 1, 2 - (at_left | at_right), two)
     roots = jnp.where(number > 2, jnp.where((number == 3) & three, 3, 4), roots)
-    return (roots <= k) & (number < bins), number
+    return (roots <= k) & (number < bins)
 
 
 def _bad_input(tile: Inputs, settings: Settings) -> Array:
@@ -56,14 +61,14 @@ def _bad_input(tile: Inputs, settings: Settings) -> Array:
 def screen(tile: Inputs, settings: Settings, unpenalised: Array) -> Array:
     """Each lane's status before solving. Masked bins have already been emptied."""
     counts, k = tile.counts, settings.k if tile.degree is None else tile.degree
-    if tile.exposure is None:
-        rank = jnp.arange(1, len(counts) + 1, dtype=counts.dtype)[:, None]
-    else:
-        rank = jnp.cumsum(tile.exposure > 0, 0, dtype=counts.dtype)
-    status, undetermined = _bad_input(tile, settings), rank[-1] <= k
+    unmasked = len(counts) if tile.exposure is None else (tile.exposure > 0).sum(0)
+    status, undetermined = _bad_input(tile, settings), jnp.asarray(unmasked <= k)
     faults: list[tuple[Array, Array | Status]] = [(status != Status.CONVERGED, status)]
     if settings.loss == "poisson":
-        recedes, occupied = _lacks_minimiser(counts > 0, rank, k)
+        occupied = (counts > 0).sum(0, dtype=counts.dtype)
+        recedes = replace_lanes(
+            occupied <= k, lambda: _lacks_minimiser(counts > 0, tile.exposure, k), occupied < 0
+        )
         undetermined |= recedes if tile.low is None else recedes & (tile.low == -jnp.inf).all(0)
         faults.append((occupied == 0, Status.ALL_ZERO))
     return first_fault(jnp, [*faults, (undetermined & ~unpenalised, Status.NO_MINIMISER)])

@@ -6,6 +6,7 @@ from jaxtyping import Array
 from htf_jax._operators.doubling import Doubling
 from htf_jax._operators.grid import Grid, differences, has_difference, make_grid
 from htf_jax._operators.logarithm import fast_log
+from htf_jax._operators.loops import replace_lanes
 from htf_jax._operators.sweeps import Sweeps
 from htf_jax._solvers.admm import ADMM
 from htf_jax._solvers.driver import drive
@@ -53,7 +54,18 @@ def _problem(tile: Inputs, settings: Settings, tau: Array, platform: str) -> Pro
     """The problem, with τ, the box and the warm start brought into the range of the arithmetic."""
     counts, bins = tile.counts, len(tile.counts)
     grid = make_grid(settings.k + 1, counts.shape, tile.positions, tile.degree)
-    total = counts.sum(0) if settings.loss == "poisson" else tile.exposure.sum(0)
+    poisson, mass = settings.loss == "poisson", counts.sum(0)
+    weight, unmasked = (
+        (bins, bins)
+        if tile.exposure is None
+        else (tile.exposure.sum(0), (tile.exposure > 0).sum(0))
+    )
+    total, size = (mass, mass) if poisson else (weight, jnp.abs(counts).sum(0))
+    unit, level = (
+        (mass / unmasked, jnp.log(mass / weight))
+        if poisson
+        else (jnp.asarray(weight) / bins, mass / weight)
+    )
     tolerance = jnp.clip(tile.tol, SMALLEST_GAP * total, PROMISED_GAP * total)
     span = bins if tile.positions is None else tile.positions[-1] - tile.positions[0]
     k = settings.k if tile.degree is None else tile.degree
@@ -67,12 +79,23 @@ def _problem(tile: Inputs, settings: Settings, tau: Array, platform: str) -> Pro
         box = low, jnp.maximum(high, low + THINNEST_BOX * (1 + jnp.abs(low)))
     linear = linear_solve(grid, settings.sweep == "parallel", platform)
     problem = Problem(
-        settings.loss, settings.penalty, linear, counts, tile.exposure, tau, box, None, tolerance
+        settings.loss,
+        settings.penalty,
+        linear,
+        counts,
+        tile.exposure,
+        tau,
+        box,
+        None,
+        tolerance,
+        size,
+        unit,
+        level,
     )
     if tile.init is None:
         return problem
     usable = (jnp.abs(tile.init) < FAR_LIMIT) & (problem.fitted(tile.init) < 1e3 * total)
-    return problem._replace(init=jnp.where(usable.all(0), tile.init, problem.level()))
+    return problem._replace(init=jnp.where(usable.all(0), tile.init, level))
 
 
 def _unpenalised(problem: Problem) -> Outputs:
@@ -86,7 +109,7 @@ def _unpenalised(problem: Problem) -> Outputs:
         theta = jnp.clip(theta, *problem.box)
     fitted = problem.fitted(theta)
     loss = (fitted if problem.loss == "poisson" else fitted * theta / 2) - counts * theta
-    gap = SMALLEST_GAP * jnp.abs(counts).sum(0)
+    gap = SMALLEST_GAP * problem.size
     zero = jnp.zeros_like(gap, jnp.int32)
     return Outputs(theta, differences(problem.linear.grid, theta), loss.sum(0), gap, zero, zero)
 
@@ -117,7 +140,7 @@ def solve_tile(tile: Inputs, settings: Settings, platform: str) -> Outputs:
     problem = _problem(tile, settings, tau, platform)
     steps = jnp.where(valid & ~unpenalised, tile.max_steps, 0)
     found = _run(problem, settings, steps, platform)
-    found = choose(unpenalised, _unpenalised(problem), found)
+    found = replace_lanes(unpenalised, lambda: _unpenalised(problem), found)
     status = jnp.where(valid, found.status, status)
     nan, zero, infinite = map(jnp.asarray, (jnp.nan, 0.0, jnp.inf))
     failed = Outputs(nan, zero, nan, infinite, found.iterations, status)

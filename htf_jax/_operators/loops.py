@@ -1,0 +1,78 @@
+"""Loops and reductions in the forms that one kernel can hold; see `kernel`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from htf_jax._operators.grid import Lanes, Table
+
+
+def sweep(visit: Callable[..., Any], carry: Any, rows: Any, over: Any, reverse: bool) -> Any:
+    """`lax.scan`, with its stacked results written into the tables `over`."""
+    bins = len(jax.tree.leaves(rows)[0])
+
+    def body(loop: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+        index, carry, tables = loop
+        corner = index, jnp.zeros_like(index)
+
+        def read(table: Table) -> Lanes:
+            row = lax.dynamic_slice(
+                table, corner, (1, table.shape[1]), allow_negative_indices=False
+            )
+            return lax.squeeze(row, (0,))
+
+        def write(table: Table, row: Lanes) -> Table:
+            row = lax.broadcast(row, (1,))
+            return lax.dynamic_update_slice(table, row, corner, allow_negative_indices=False)
+
+        carry, found = visit(carry, jax.tree.map(read, rows))
+        return index - 1 if reverse else index + 1, carry, jax.tree.map(write, tables, found)
+
+    first = jnp.int32(bins - 1 if reverse else 0), carry, over
+    return lax.while_loop(lambda loop: loop[0] >= 0 if reverse else loop[0] < bins, body, first)[1:]
+
+
+def zero_row(table: Table) -> Lanes:
+    """Zeros, typed as a row of `table`."""
+    return lax.full_like(table, 0, shape=table.shape[1:])
+
+
+def totals(sums: Sequence[Table], peaks: Sequence[Table]) -> list[Lanes]:
+    """The sums over the bins, and then the maxima, from 0."""
+    # Floats above 0 are in the order of their bits, and a 32-bit integer's maximum is the quickest.
+    ranks = [x.view(jnp.int32) if x.dtype == jnp.float32 else x for x in peaks]
+    # A maximum written as a selection would become a masked store, which is several times slower.
+    joins, tables = [lax.add] * len(sums) + [lax.max] * len(peaks), [*sums, *ranks]
+
+    def add(totals: list[Lanes], row: list[Lanes]) -> Any:
+        return [join(a, b) for join, a, b in zip(joins, totals, row, strict=True)], ()
+
+    found = sweep(add, [zero_row(x) for x in tables], tables, (), False)[0]
+    return [total.view(x.dtype) for total, x in zip(found, [*sums, *peaks], strict=True)]
+
+
+def across(join: Callable[[Array, Array], Array], lanes: Array) -> Array:
+    """Joins all lanes by halving. A lane may be joined twice, so it is not for sums."""
+    while (size := len(lanes)) > 1:
+        lanes = join(
+            lax.slice(lanes, (0,), ((size + 1) // 2,)), lax.slice(lanes, (size // 2,), (size,))
+        )
+    return lanes.reshape(())
+
+
+def any_lane(flags: Array) -> Array:
+    """`flags.any()`."""
+    return across(lax.bitwise_or, flags)
+
+
+def replace_lanes(flags: Array, make: Callable[[], Any], tables: Any) -> Any:
+    """`tables`, with `make()` in the flagged lanes, which is computed only if there are any."""
+
+    def replace(tables: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.where(flags, a, b), make(), tables)
+
+    return lax.cond(any_lane(flags), replace, lambda tables: tables, tables)
