@@ -26,7 +26,9 @@ class Grid(NamedTuple):
 
 
 def _ahead(table: Table, rows: int = 1) -> Table:
-    return lax.pad(table, jnp.zeros((), table.dtype), ((-rows, rows, 0), (0, 0, 0)))
+    """Later rows, wrapping round. Padding or `roll` would branch, and so not be vectorised."""
+    index = lax.rem(lax.iota(jnp.int32, len(table)) + rows % len(table), jnp.int32(len(table)))
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def make_grid(
