@@ -17,6 +17,7 @@ from jax.custom_batching import custom_vmap
 
 from htf_jax._arrays import is_traced, new_array, wide
 from htf_jax._batching.devices import find_layout, is_spread, on_each_device, vary_together
+from htf_jax._batching.streams import map_tiles
 from htf_jax._batching.threads import threaded
 from htf_jax._operators.kernel import quick_jit
 
@@ -35,6 +36,8 @@ class Job(NamedTuple):
     settings: Any
     cells: int  # the size of a row, in bins
     cpu_lanes: int = CPU_LANES
+    # For the solver alone: a second streamed job in a program, as in a gradient, would undo both.
+    streamed: bool = False
 
     def lanes(self, platform: str) -> int:
         """The most rows in a tile."""
@@ -74,6 +77,8 @@ def _in_tiles(job: Job, platform: str, size: int, rows: Any) -> Any:
         body = tiles[:whole].reshape(whole * lanes, *tiles.shape[2:])
         return body if size % lanes == 0 else jnp.concatenate([body, tiles[-1, -(size % lanes) :]])
 
+    if job.streamed and platform == "cpu":
+        return jax.tree.map(join, map_tiles(solved, starts, lanes, job.cells))
     return jax.tree.map(join, lax.map(solved, starts))
 
 

@@ -24,21 +24,32 @@ def quick_jit(function: Callable[..., Any], static_argnums: tuple[int, ...]) -> 
     return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
 
-def as_one_kernel(work: Callable[[], Any], bins: int, tag: bool) -> Any:
-    """`work()`, which must hold no reduction over an axis."""
-    if not (tag and TAG_IS_TESTED and bins >= SHORTEST_TAGGED):
-        return work()
+def _call(work: Callable[[], Any], one_kernel: bool) -> Any:
+    """`work()` as a call that XLA does not merge with its surroundings."""
     from jax.experimental.xla_metadata import set_xla_metadata
 
     # Tracing with no arguments gathers every array that the work touches.
     traced, like = jax.make_jaxpr(work, return_shape=True)()
 
     def run(arrays: list[Any]) -> Any:
-        # XLA aborts on a tagged call with an unused argument, so the second result uses them all.
-        used = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays]
+        # XLA aborts on a kernel with an unused argument, so the second result uses them all.
+        used = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays if one_kernel]
         return jax.core.eval_jaxpr(traced.jaxpr, arrays), used
 
     # The barrier stops XLA from copying a constant argument inside, which would leave it unused.
     result = jax.jit(run)(lax.optimization_barrier(list(traced.consts)))
-    leaves, _ = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    tags = {"xla_cpu_small_call": "true"} if one_kernel else {}
+    leaves, _ = set_xla_metadata(result, inlineable="false", **tags)
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def as_one_kernel(work: Callable[[], Any], bins: int, tag: bool) -> Any:
+    """`work()`, which must hold no reduction over an axis."""
+    if tag and TAG_IS_TESTED and bins >= SHORTEST_TAGGED:
+        return _call(work, True)
+    return work()
+
+
+def as_one_call(work: Callable[[], Any]) -> Any:
+    """`work()`, whose buffers then live and die within one step of XLA's schedule."""
+    return _call(work, False) if TAG_IS_TESTED else work()

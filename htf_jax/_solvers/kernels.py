@@ -57,7 +57,8 @@ def _linear_kernel(rows: System, settings: Settings, platform: str) -> tuple[Arr
 
 def solve_rows(settings: Settings, rows: Inputs) -> Outputs:
     """Solves every row."""
-    return map_rows(Job(solver_kernel, settings, rows.counts.shape[-1]), rows, rows.tau.ndim)
+    job = Job(solver_kernel, settings, rows.counts.shape[-1], streamed=True)
+    return map_rows(job, rows, rows.tau.ndim)
 
 
 def solve_system(settings: Settings, system: System) -> tuple[Array, Array]:

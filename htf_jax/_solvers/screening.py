@@ -20,11 +20,9 @@ def _lacks_minimiser(occupied: Array, exposure: Array | None, k: Array | int) ->
     else:
         rank = jnp.cumsum(exposure > 0, 0, dtype=float)
     bins = rank[-1]
-    marks = [jnp.broadcast_to(x, occupied.shape) for x in (1.0, rank, bins + 1 - rank)]
-    stacked = jnp.where(occupied, jnp.stack(marks), 0.0)
-    (number, total, _), (_, last, from_end) = stacked.sum(1), stacked.max(1)
-    first = bins + 1 - from_end
-    middle = total - first - last
+    ranks = jnp.where(occupied, rank, 0.0)
+    number, first, last = occupied.sum(0), jnp.where(occupied, rank, bins).min(0), ranks.max(0)
+    middle = ranks.sum(0) - first - last
     at_left, at_right = first == 1, last == bins
     two = jnp.where(last == first + 1, 2, 4 - at_left - at_right)
     three = (at_left & (last == middle + 1)) | (at_right & (middle == first + 1))

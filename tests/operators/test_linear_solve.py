@@ -8,7 +8,7 @@ from htf_jax._operators import kernel
 from htf_jax._operators.doubling import Doubling
 from htf_jax._operators.grid import differences, make_grid, spread
 from htf_jax._operators.recursions import Terms
-from htf_jax._operators.sweeps import Sweeps, Visit
+from htf_jax._operators.sweeps import Sweeps
 from tests.reference import difference_matrix
 
 BINS, LANES = 37, 16
@@ -67,13 +67,12 @@ def test_differences_in_the_solvers_layout_match_the_matrix():
 
 @pytest.mark.skipif(not kernel.TAG_IS_TESTED, reason="this release of JAX is not given the tag")
 def test_a_tagged_sweep_may_leave_its_arguments_unused():
-    """XLA aborts the process on such a call, unless `fused_scan` uses them on its behalf."""
+    """XLA aborts the process on such a call, unless `as_one_kernel` uses them on its behalf."""
     terms, _ = system(MIXED)
 
     def duals(terms, degrees, tag):
         linear = Sweeps(make_grid(4, (BINS, LANES), None, degrees), tag)
-        done = linear.eliminate(Terms._make, terms)
-        return linear.substitute(done, lambda row, theta, dual: Visit(dual), terms, (0, 0)).kept
+        return linear.solve(terms)[1]
 
     tagged, plain = (jax.jit(duals, static_argnums=2)(terms, MIXED, tag) for tag in (True, False))
     np.testing.assert_allclose(tagged, plain, atol=1e-10 * np.abs(plain).max())

@@ -50,14 +50,15 @@ def test_the_parallel_form_keeps_the_promise():
 
 def test_accelerators_solve_again_the_rows_that_the_parallel_form_gets_wrong(monkeypatch):
     """A fault that leaves the jumps and the dual point intact must not be certified either."""
-    substitute, calls = Doubling.substitute, []
+    solution, calls = Doubling.solution, []
 
-    def faulty(self, done, visit, rows, totals):
+    def faulty(self, done, over=None):
         calls.append(1)
-        error = 1e-6 * (np.arange(BINS)[:, None] % 2) * (np.arange(done.load.shape[1]) % 3 == 2)
-        return substitute(self, done, lambda r, x, v: visit(r, x + error, v), rows, totals)
+        theta, dual = solution(self, done, over)
+        error = 1e-6 * (np.arange(BINS)[:, None] % 2) * (np.arange(theta.shape[1]) % 3 == 2)
+        return theta + error, dual
 
-    monkeypatch.setattr(Doubling, "substitute", faulty)
+    monkeypatch.setattr(Doubling, "solution", faulty)
     check_all(0, run_kernel(0, "accelerator"))
     assert calls
 
