@@ -33,13 +33,15 @@ def _call(work: Callable[[], Any], one_kernel: bool) -> Any:
 
     def run(arrays: list[Any]) -> Any:
         # XLA aborts on a kernel with an unused argument, so the second result uses them all.
-        used = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays if one_kernel]
-        return jax.core.eval_jaxpr(traced.jaxpr, arrays), used
+        corners = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays if one_kernel]
+        return jax.core.eval_jaxpr(traced.jaxpr, arrays), [x == 0 for x in corners]
 
     # The barrier stops XLA from copying a constant argument inside, which would leave it unused.
     result = jax.jit(run)(lax.optimization_barrier(list(traced.consts)))
     tags = {"xla_cpu_small_call": "true"} if one_kernel else {}
-    leaves, _ = set_xla_metadata(result, inlineable="false", **tags)
+    result = set_xla_metadata(result, inlineable="false", **tags)
+    # This one stops JAX from dropping the second result.
+    leaves, _ = lax.optimization_barrier(result) if one_kernel else result
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 

@@ -76,3 +76,13 @@ def test_a_tagged_sweep_may_leave_its_arguments_unused():
 
     tagged, plain = (jax.jit(duals, static_argnums=2)(terms, MIXED, tag) for tag in (True, False))
     np.testing.assert_allclose(tagged, plain, atol=1e-10 * np.abs(plain).max())
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (3, 4)])
+def test_a_kernel_may_have_an_argument_that_only_xla_finds_unused(shape):
+    def work(table, idle):
+        return kernel.as_one_kernel(lambda: (table + 1, 0 * idle), BINS, True)
+
+    table, zero = jax.jit(work)(np.arange(5.0), np.ones(shape, np.int32))
+    np.testing.assert_array_equal(table, np.arange(1.0, 6))
+    np.testing.assert_array_equal(zero, np.zeros(shape))
