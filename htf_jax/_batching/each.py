@@ -16,7 +16,7 @@ import numpy as np
 
 from htf_jax._arrays import is_traced, new_array
 from htf_jax._batching.devices import is_spread
-from htf_jax._batching.rows import Job, map_rows, runs_on_host
+from htf_jax._batching.rows import Job, batch_shape, map_rows, runs_on_host
 from htf_jax._batching.threads import threaded
 
 RowFunction = Callable[[Any, Any, Any], Any]
@@ -52,7 +52,7 @@ def _progress_bar(total: int) -> Any:
 
 def _on_host(function: RowFunction, static: Any, rows: Any, axes: int, progress: bool) -> Any:
     rows = jax.tree.map(np.asarray, rows)
-    batch = np.broadcast_shapes(*(leaf.shape[:axes] for leaf in jax.tree.leaves(rows)))
+    batch = batch_shape(rows, axes)
     rows = jax.tree.map(lambda x: np.broadcast_to(x, batch + x.shape[axes:]), rows)
     lock, bar = threading.Lock(), _progress_bar(math.prod(batch)) if progress else None
 
@@ -102,8 +102,7 @@ def map_each(
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
     if stays_on_device(rows):
         return map_rows(Job(_kernel, (function, static, dtype), cells, 1), rows, axes)
-    size = math.prod(np.broadcast_shapes(*(x.shape[:axes] for x in jax.tree.leaves(rows))))
-    if size and runs_on_host(rows):
+    if math.prod(batch_shape(rows, axes)) and runs_on_host(rows):
         return _on_host(function, static, rows, axes, progress)
     if is_traced(new_array()):  # constants under a caller's jit: a new thread is outside its trace
         return _outside_trace(lambda: map_each(function, static, rows, axes, cells, progress))

@@ -47,7 +47,8 @@ class Job(NamedTuple):
         return max(1, ACCELERATOR_CELLS // self.cells)
 
 
-def _batch_shape(rows: Any, axes: int) -> tuple[int, ...]:
+def batch_shape(rows: Any, axes: int) -> tuple[int, ...]:
+    """The first `axes` axes of the leaves, broadcast together."""
     return np.broadcast_shapes(*(leaf.shape[:axes] for leaf in jax.tree.leaves(rows)))
 
 
@@ -87,7 +88,7 @@ def _in_tiles(job: Job, platform: str, size: int, rows: Any) -> Any:
 def _staged(job: Job, axes: int, layout: Any, rows: Any) -> Any:
     if layout is not None:
         return on_each_device(partial(_staged, job, axes, None), rows, layout)
-    batch = _batch_shape(rows, axes)
+    batch = batch_shape(rows, axes)
     size = math.prod(batch)
     flat = jax.tree.map(lambda leaf: _flatten(jnp, leaf, batch), vary_together(rows))
     if size == 0:
@@ -143,7 +144,7 @@ def map_rows(job: Job, rows: Any, axes: int) -> Any:
 
     Concrete rows on a CPU give NumPy arrays.
     """
-    batch = _batch_shape(rows, axes)
+    batch = batch_shape(rows, axes)
     if math.prod(batch) and runs_on_host(rows):
         return _from_host(job, batch, rows)
     if not is_traced(rows):

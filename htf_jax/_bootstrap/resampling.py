@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from htf_jax._binning.binned import Binned, for_solver, padded
-from htf_jax._density.curve import NO_MASS, Curve, build_curve
+from htf_jax._density.curve import NO_MASS, Curve, build_curve, flat_where_failed
 from htf_jax._density.record import Choice, Members, Smoothing
 from htf_jax._estimation.members import Smoother
 from htf_jax._keys import from_words
@@ -105,9 +105,8 @@ def refit_chunk(xp: Any, chunk: Chunk, smoothing: Smoothing) -> Refits:
     fits = smoother.solve(members, smoother.laid_out(counts))
     status = xp.where(chunk.status == 0, fits.status * (smoother.exposure > 0).any(), chunk.status)
 
-    flat = xp.where(xp.arange(slots) < binned.bins, 0.0, NO_MASS)
     log_counts = padded(xp, smoother.fold(fits.log_counts, counts), slots, NO_MASS)
-    log_counts = xp.where(status[:, None] == 0, log_counts, flat)
+    log_counts = flat_where_failed(xp, log_counts, binned.bins, status)
     curve = build_curve(
         xp, log_counts, chunk.binned._replace(tails=tails), chunk.support, smoothing.periodic
     )

@@ -33,6 +33,12 @@ def normalised(xp: Any, log_mass: Any) -> Any:
     return log_mass - xp.log(xp.exp(log_mass).sum(-1, keepdims=True))
 
 
+def flat_where_failed(xp: Any, log_counts: Any, bins: Any, status: Any) -> Any:
+    """A failed fit gets a stand-in, which keeps NaN out of the curve and its derivatives."""
+    flat = xp.where(xp.arange(log_counts.shape[-1]) < bins, 0.0, NO_MASS)
+    return xp.where(status[..., None] == 0, log_counts, flat)
+
+
 def _lesser(xp: Any, a: Any, b: Any) -> Any:
     """Whichever is nearer zero, or zero if their signs differ."""
     return xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), 0.0))

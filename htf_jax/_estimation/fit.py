@@ -31,6 +31,8 @@ from htf_jax._estimation.reporting import report
 from htf_jax._estimation.row import Row, fit_row
 from htf_jax._keys import key_words
 
+DATA_BINS_TRACED = "bins='data' depends on the values, so it cannot run under jit or vmap."
+
 
 def read_smoothing(k: Any, tau: Any, penalty: str, periodic: bool, sweep: str) -> Smoothing:
     """Checks the options that say how to smooth."""
@@ -52,9 +54,7 @@ def _read_bins(bins: Any, table: Table) -> tuple[str, int, Any]:
         if bins != "data":
             return bins, int((adaptive_slots if bins == "auto" else paper_bins)(np, size)), None
         if stays_on_device(table.values):
-            raise ValueError(
-                "bins='data' depends on the values, so it cannot run under jit or vmap."
-            )
+            raise ValueError(DATA_BINS_TRACED)
         ordered = np.sort(np.asarray(table.values, np.float64))
         distinct = (np.diff(ordered) > 0).sum(-1).max(initial=1) + 1
         return (
@@ -105,7 +105,7 @@ def _fit(
     row, axes = _lined_up(Row(sample, table.offset, tau, key), binning.slots)
     static, traced = (binning, smoothing), is_traced(row)
     if binning.rule == "data" and traced:
-        raise ValueError("bins='data' depends on the values, so it cannot run under jit or vmap.")
+        raise ValueError(DATA_BINS_TRACED)
     cells = binning.slots * MEMBERS + sample.values.shape[-1]
     record, recipe = map_each(
         fit_row, static, jax.lax.stop_gradient(row) if traced else row, axes, cells, progress
@@ -114,6 +114,9 @@ def _fit(
         inputs = row.sample.values, row.sample.weights, row.tau
         inputs = jax.tree.map(lambda x: jnp.asarray(x).astype(record.curve.tilt.dtype), inputs)
         record = record._replace(curve=differentiable_curve(static, inputs, record, recipe))
+    if (length := table.values.shape[-1]) < sample.values.shape[-1]:  # it was padded to two values
+        size, missing = (n * length // 2 for n in (record.frame.size, record.frame.missing))
+        record = record._replace(frame=record.frame._replace(size=size, missing=missing))
     density = Density(record, labels)
     report(density, None if binning.rule == "counts" else sample, table.offset)
     return density

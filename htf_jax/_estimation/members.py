@@ -16,7 +16,6 @@ from htf_jax._solvers.tile import METHODS
 class Fits(NamedTuple):
     """Solved members. Tables cover two turns of a periodic histogram."""
 
-    theta: Any
     log_counts: Any
     jumps: Any
     misfit: Any  # the loss above that of the saturated fit; infinite if the member failed
@@ -107,7 +106,7 @@ class Smoother:
         real = xp.arange(counts.shape[-1]) < (self.length - 1 - members.degree)[:, None]
         jumps = xp.where(real, found.jumps, 0.0)
         misfit = xp.where(found.status == 0, misfit, np.inf)
-        return Fits(found.theta, log_counts, jumps, misfit, found.status)
+        return Fits(log_counts, jumps, misfit, found.status)
 
     def df(self, members: Members, fits: Fits) -> Any:
         """Each member's degrees of freedom."""

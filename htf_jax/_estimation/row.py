@@ -7,7 +7,7 @@ import numpy as np
 from htf_jax._binning.binned import Binned, for_solver, padded
 from htf_jax._binning.counting import Binning, bin_row
 from htf_jax._binning.ordered import Sample
-from htf_jax._density.curve import NO_MASS, build_curve
+from htf_jax._density.curve import NO_MASS, build_curve, flat_where_failed
 from htf_jax._density.record import Members, Record, Smoothing
 from htf_jax._estimation.automatic import average
 from htf_jax._estimation.members import Smoothed, Smoother
@@ -46,8 +46,7 @@ def fit_row(xp: Any, row: Row, static: tuple[Binning, Smoothing]) -> tuple[Recor
     binned, frame, status = bin_row(xp, row.sample, binning)
     smoothed = _smooth(xp, binned, row, smoothing)
     status = xp.where(status == 0, smoothed.status, status)
-    flat = xp.where(xp.arange(len(binned.counts)) < binned.bins, 0.0, NO_MASS)
-    log_counts = xp.where(status == 0, smoothed.log_counts, flat)
+    log_counts = flat_where_failed(xp, smoothed.log_counts, binned.bins, status)
     curve = build_curve(xp, log_counts, binned, frame.support, smoothing.periodic)
     frame = frame._replace(offset=row.offset)
     record = Record(frame, binned, curve, smoothed.choice, smoothed.pilot, status)

@@ -46,6 +46,15 @@ def test_bad_rows_fail_alone(rng):
     assert batch.pdf(0.0)[3] == htf.fit(rows[3]).pdf(0.0)
 
 
+@pytest.mark.parametrize(
+    ("rows", "n", "missing"), [([[], []], [0, 0], [0, 0]), ([[1.0], [np.nan]], [1, 0], [0, 1])]
+)
+def test_rows_too_short_to_fit_are_counted_truly(rows, n, missing):
+    with pytest.warns(match="Rows"):
+        batch = htf.fit(np.array(rows), axis=1)
+    assert (batch.n.tolist(), batch.missing.tolist()) == (n, missing)
+
+
 @pytest.mark.parametrize("sample", [[-1.0, 3.0], [-1.0, 0.3, 3.0]])
 def test_a_few_points_give_a_broad_density(sample):
     density, x = htf.fit(sample), np.linspace(-400, 400, 400_001)
