@@ -29,6 +29,11 @@ class Method(NamedTuple):
         state,
         0 * budget,
     )
+    # Given the lanes whose arithmetic has failed, it says which will start again.
+    recover: Callable[[Any, Array], tuple[Any, Array]] = lambda state, broken: (
+        state,
+        jnp.zeros_like(broken),
+    )
 
 
 def block_length(budget: Array, longest: int) -> Array:
@@ -64,15 +69,13 @@ def _finish(
         state, found = carry
         state, candidate, steps = method.advance(problem, state, budget(found))
         objective, gap = certify(problem, candidate)
-        status = first_fault(
-            jnp,
-            [
-                (jnp.isnan(gap) | jnp.isnan(objective), Status.BREAKDOWN),
-                (gap > problem.tolerance, Status.STEP_LIMIT),
-            ],
-        )
+        steps += found.iterations
+        broken = jnp.isnan(gap) | jnp.isnan(objective)
+        state, again = method.recover(state, broken & (steps < max_steps))
+        unfinished = broken | (gap > problem.tolerance)
+        faults = [(broken & ~again, Status.BREAKDOWN), (unfinished, Status.STEP_LIMIT)]
         jumps = jnp.where(candidate.knots, candidate.jumps, 0.0)
-        latest = Outputs(candidate.theta, jumps, objective, gap, found.iterations + steps, status)
+        latest = Outputs(candidate.theta, jumps, objective, gap, steps, first_fault(jnp, faults))
         return state, choose(budget(found) > 0, latest, found)
 
     table, lanes = jnp.zeros_like(problem.counts), jnp.zeros_like(problem.tolerance)

@@ -190,4 +190,12 @@ def _advance(problem: Problem, state: _State, budget: Array) -> tuple[_State, Ca
     return _State(point, state.steps + steps, state.rounded & ~stalled, stalled), candidate, steps
 
 
-INTERIOR_POINT = Method(_start, _advance, max_steps=300, one_kernel=True, warm_up=_warm_up)
+def _recover(state: _State, broken: Array) -> tuple[_State, Array]:
+    """Such a point may also break the arithmetic before it is seen to stall."""
+    again = broken & (state.rounded | state.restart)
+    return state._replace(rounded=state.rounded & ~again, restart=state.restart | again), again
+
+
+INTERIOR_POINT = Method(
+    _start, _advance, max_steps=300, one_kernel=True, warm_up=_warm_up, recover=_recover
+)

@@ -54,3 +54,12 @@ def test_32_bit_mode_keeps_the_promise():
     assert narrow.theta.dtype == np.float32 and narrow.converged.all()
     distance = np.abs(np.exp(np.asarray(narrow.theta, float)) - np.exp(wide.theta)).sum(-1)
     assert (distance <= 1e-6 * counts.sum(-1)).all()
+
+
+def test_towering_peaks_beside_empty_bins_converge(rng):
+    """Float32 rounds such counts by more than τ, so some rows must start again without it."""
+    peak = np.exp(-8 * np.linspace(-3, 3, 12) ** 2)
+    counts = rng.poisson(peak * 10 ** rng.uniform(8, 9, (4096, 1)))
+    found = htf.solve(counts, 10 ** rng.uniform(-3, -1.5, len(counts)))
+    assert found.converged.all()
+    np.testing.assert_allclose(np.exp(found.theta).sum(1), counts.sum(1), rtol=1e-4)
