@@ -16,8 +16,9 @@ import numpy as np
 
 from htf_jax._arrays import is_traced, new_array
 from htf_jax._batching.devices import is_spread
-from htf_jax._batching.rows import Job, batch_shape, map_rows, runs_on_host
+from htf_jax._batching.rows import batch_shape, map_rows, runs_on_host
 from htf_jax._batching.threads import threaded
+from htf_jax._batching.tiles import Job
 
 RowFunction = Callable[[Any, Any, Any], Any]
 

@@ -1,4 +1,4 @@
-"""Uses all of a CPU's cores. One XLA program keeps only one of them busy during a sweep."""
+"""Uses all of a CPU's cores. A sweep is sequential, so it keeps only one of them busy."""
 
 import os
 from collections.abc import Callable, Sequence

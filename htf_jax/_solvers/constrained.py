@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from htf_jax._batching.rows import Job, map_rows
+from htf_jax._batching.rows import map_rows
+from htf_jax._batching.tiles import Job
 from htf_jax._operators.grid import Lanes, Table, differences, make_grid
 from htf_jax._operators.loss import poisson_loss
 from htf_jax._solvers.arguments import prepare

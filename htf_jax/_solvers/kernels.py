@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from htf_jax._batching.rows import Job, map_rows
+from htf_jax._batching.rows import map_rows
+from htf_jax._batching.tiles import Job
 from htf_jax._operators.grid import has_difference, make_grid
 from htf_jax._operators.recursions import Terms
 from htf_jax._solvers.problem import Inputs, Outputs, Settings

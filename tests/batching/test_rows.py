@@ -7,8 +7,9 @@ import pytest
 
 import htf_jax as htf
 from htf_jax._batching import threads
-from htf_jax._batching.rows import Job, map_rows
+from htf_jax._batching.rows import map_rows
 from htf_jax._batching.threads import threaded
+from htf_jax._batching.tiles import Job
 from tests.reference import Case
 
 LANES = 4
@@ -62,6 +63,25 @@ def test_streams_keep_every_row_in_its_place(cores, monkeypatch):
     sums, widths = jax.jit(lambda x: map_rows(job, (x, x[:1, 0]), 1))(values)
     np.testing.assert_allclose(sums, values.cumsum(-1) * values[0, 0], rtol=1e-6)
     assert np.all(widths == LANES)
+
+
+@pytest.mark.parametrize("cores", [1, 2, 3, 16])
+@pytest.mark.parametrize("size", [64, 65, 128, 131, 257, 1030])
+def test_runs_of_tiles_keep_every_row_in_its_place(cores, size, monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: cores)
+    values = np.random.default_rng(0).random((size, 3), np.float32)
+    sums, widths = batched(values, values[:1, 0])
+    np.testing.assert_allclose(sums, values.cumsum(-1) * values[0, 0], rtol=1e-6)
+    assert np.all(widths == LANES)
+
+
+def test_a_large_batch_matches_its_parts():
+    counts = np.random.default_rng(0).poisson(np.linspace(2, 30, 20), (4200, 20)).astype("f4")
+    counts[-2, 0] = -1
+    whole, part = htf.solve(counts, 3.0), htf.solve(counts[-64:], 3.0)
+    assert whole.converged.sum() == len(counts) - 1
+    np.testing.assert_array_equal(whole.status[-64:], part.status)
+    np.testing.assert_allclose(whole.theta[-64:], part.theta, atol=1e-5)
 
 
 @pytest.mark.parametrize("x64", [False, True])
