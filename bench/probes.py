@@ -1,4 +1,4 @@
-"""Measurements that need a process of their own: start-up, one core, and peak memory."""
+"""Measurements that need a process of their own: start-up and peak memory."""
 
 import json
 import os
@@ -49,10 +49,8 @@ def compilations() -> int:
     return sum(name.endswith("backend_compile_duration") for name in events)
 
 
-def batch(rows: int, bins: int, repeats: int = 3, cores: int | None = None) -> tuple[float, float]:
+def batch(rows: int, bins: int, repeats: int = 3) -> tuple[float, float]:
     """Seconds to solve, with about 25 points in a bin, and the peak memory."""
-    if cores:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     import htf_jax as htf
     from bench.densities import bootstrap_counts
     from bench.timing import best_of

@@ -16,6 +16,7 @@ from scipy.stats import gaussian_kde
 
 import htf_jax as htf
 from bench.densities import PAPER, bootstrap_counts
+from bench.pinned import seconds, worker
 from bench.probes import measure
 from bench.report import table
 from bench.timing import (
@@ -58,10 +59,22 @@ def solver_rows() -> Iterator[Row]:
     mapped, built_in = in_turns(*(stopwatch(f, counts) for f in (jax.jit(jax.vmap(solve)), solve)))
     work = "That batch under `jit(vmap(...))`; against the built-in batch"
     yield ratio(work, mapped, built_in, "0.83×")
-    if hasattr(os, "sched_setaffinity"):
-        timers = (lambda n=n: measure("batch", ROWS, 398, 5, n)[0] for n in (2, 1))
-        two, one = in_turns(*timers, rounds=3)
-        yield ratio("That batch on two cores; against one", two, one, "1.7×")
+    if hasattr(os, "sched_getaffinity") and len(usable := sorted(os.sched_getaffinity(0))) > 1:
+        yield from core_rows(*usable[:2])
+
+
+def core_rows(a: int, b: int) -> Iterator[Row]:
+    """The second row is what the machine allows: processes that share nothing."""
+    with (
+        worker(ROWS, [a]) as one,
+        worker(ROWS, [a, b]) as two,
+        worker(ROWS // 2, [a]) as first,
+        worker(ROWS // 2, [b]) as second,
+    ):
+        timers = (partial(seconds, *group) for group in ([one], [two], [first, second]))
+        alone, together, apart = in_turns(*timers, rounds=101)
+    yield ratio("That batch on two cores; against one", together, alone, "1.7×")
+    yield ratio("Its halves in two processes, a core each; against one core", apart, alone, "")
 
 
 def _fft(y: np.ndarray) -> np.ndarray:
@@ -135,9 +148,9 @@ def scaling(picture: str) -> None:
             ["Number", "Seconds", "Peak MB"],
             ([f"{n:,}", *f] for n, f in zip(sizes, found, strict=True)),
         )
-        x, (seconds, megabytes) = np.array(list(sizes)), np.transpose(found)
-        top.loglog(x, seconds, "o-", x, seconds[-1] * x / x[-1], "k:")
-        top.set(ylabel="seconds (dotted: linear)", ylim=(seconds.min() / 2, None))
+        x, (times, megabytes) = np.array(list(sizes)), np.transpose(found)
+        top.loglog(x, times, "o-", x, times[-1] * x / x[-1], "k:")
+        top.set(ylabel="seconds (dotted: linear)", ylim=(times.min() / 2, None))
         bottom.semilogx(x, megabytes, "o-")
         bottom.set(xlabel=label, ylabel="peak memory, MB", ylim=(0, None))
     figure.savefig(picture)
