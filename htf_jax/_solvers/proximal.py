@@ -20,7 +20,11 @@ from htf_jax._solvers.problem import Candidate, Problem
 FIRST_ERROR = 10.0  # the gap allowed to the first proximal map, whose model is itself rough
 ERROR_SHARE = 1e-3  # of the last step's squared length: about what the next step will gain
 ERROR_FALL = 0.2  # the least fall in the error at each step, so that the errors are summable
-FINAL_ERROR = 0.01  # the lowest error, as a share of the tolerance
+FINAL_ERROR = 0.01  # the floor under the error, as a share of the tolerance
+# A map can be rougher than it claims. The step is then cut, and the same map would come again, so
+# the floor falls by this factor, down to this gap per observation.
+FLOOR_FALL, LOWEST_FLOOR = 0.03, 1e-15
+CUT = 0.9  # a step shorter than this was refused at least once
 LEAST_METRIC = 1e-16  # as a share of the mean count: keeps the map defined where rates underflow
 
 
@@ -30,6 +34,7 @@ class State(NamedTuple):
     theta: Table
     jumps: Table
     error: Lanes  # the gap allowed to the next proximal map
+    floor: Lanes
 
 
 def start(problem: Problem) -> State:
@@ -38,12 +43,13 @@ def start(problem: Problem) -> State:
     if problem.box is not None:
         theta = jnp.clip(theta, *problem.box)
     error = jnp.full_like(problem.tolerance, FIRST_ERROR if problem.init is None else 0.0)
-    return State(theta, differences(problem.linear.grid, theta), error)
+    jumps = differences(problem.linear.grid, theta)
+    return State(theta, jumps, error, FINAL_ERROR * problem.tolerance)
 
 
 def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candidate, Array]:
     """One step. The map's own dual point vouches for it."""
-    theta, jumps, error = state
+    theta, jumps, error, floor = state
     gradient = problem.fitted(theta) - problem.counts
     metric = problem.curvature(theta, LEAST_METRIC)
     model = problem._replace(
@@ -51,14 +57,16 @@ def advance(problem: Problem, state: State, budget: Array) -> tuple[State, Candi
         counts=metric * theta - gradient,
         exposure=metric,
         init=theta,
-        tolerance=jnp.maximum(error, FINAL_ERROR * problem.tolerance),
+        tolerance=jnp.maximum(error, floor),
     )
     inner_budget = jnp.where(budget > 0, interior_point.BLOCK, 0)
     _, found, _ = interior_point.advance(model, interior_point.start(model), inner_budget)
     move, jumps_move = found.theta - theta, found.jumps - jumps
     length = backtrack(problem, theta, jumps, move, jumps_move, budget > 0)
+    stuck = (budget > 0) & (length < CUT) & (error <= floor)
+    floor = jnp.where(stuck, jnp.maximum(FLOOR_FALL * floor, LOWEST_FLOOR * problem.size), floor)
     error = jnp.minimum(ERROR_FALL * error, ERROR_SHARE * (metric * move**2).sum(0))
-    state = State(theta + length * move, jumps + length * jumps_move, error)
+    state = State(theta + length * move, jumps + length * jumps_move, error, floor)
     rate = problem.fitted(theta) + metric * move
     found = found._replace(theta=state.theta, jumps=state.jumps, rate=rate)
     return state, found, jnp.minimum(budget, 1)

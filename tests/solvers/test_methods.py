@@ -5,7 +5,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from bench.densities import STANDARD
+import htf_jax as htf
+from bench.densities import STANDARD, bootstrap_counts
+from bench.timing import clarabel, rate_error
 from htf_jax._solvers.kernels import solve_rows
 from htf_jax._solvers.problem import Inputs, Settings
 from htf_jax._solvers.tile import METHODS
@@ -140,3 +142,12 @@ def test_ordinary_histograms_converge_at_the_defaults(method):
         assert (found.objective - found.gap <= other.objective).all()
         for i, case in enumerate(stiff):
             assert case.distance(found.theta[i], other.theta[i]) <= 2e-4
+
+
+def test_proximal_gradient_gets_past_a_map_that_is_rougher_than_it_claims():
+    counts = bootstrap_counts(8192)[[637, 4966, 8052]]  # about one row in ten thousand meets one
+    taus = np.resize([1e3, 1e3, 1e4], 64)
+    found = htf.solve(np.resize(counts, (64, 398)), taus, k=2, method="proximal", max_steps=20)
+    assert found.converged.all()
+    for i, row in enumerate(counts):
+        assert rate_error(found.theta[i : i + 1], clarabel(row, taus[i], 2)) <= 1e-4
