@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from htf_jax._batching import threads
-from htf_jax._batching.tiles import CPU_CELLS, CPU_LANES, Job, cut_tile, flatten
+from htf_jax._batching.tiles import CPU_CELLS, CPU_LANES, Job, flatten, run_tile
 from htf_jax._operators.kernel import quick_jit
 
 # Threads lose time to each other at every dispatch, so a large batch is sent in runs of tiles.
@@ -31,7 +31,7 @@ def _one_tile(job: Job, tile: Any) -> Any:
 def _run_of_tiles(job: Job, rows: Any, tiles: Any) -> Any:
     """The results for the first `tiles` tiles of `rows`, and then zeros."""
     lanes, size = job.lanes("cpu"), max(len(leaf) for leaf in jax.tree.leaves(rows))
-    solve = jax.jit(lambda start: job.kernel(cut_tile(rows, start, lanes), job.settings, "cpu"))
+    solve = jax.jit(partial(run_tile, job, "cpu", rows))
 
     def step(tile: Any, found: Any) -> Any:
         put = partial(lax.dynamic_update_slice_in_dim, start_index=tile * lanes, axis=0)
@@ -61,21 +61,19 @@ def map_on_host(job: Job, batch: tuple[int, ...], rows: Any) -> Any:
     run = min(RUN_TILES, CPU_CELLS // (lanes * job.cells))
     if run < 2 or size <= lanes * max(RUN_TILES, FEWEST_TILES * threads.cores()):
         run = 1
+    program = _one_tile if run == 1 else _run_of_tiles
 
-    def dispatch(span: range) -> tuple[Any, tuple[Any, ...]]:
+    def arguments(span: range) -> tuple[Any, ...]:
         index = np.arange(span.start, span.start + run * lanes).clip(max=span.stop - 1)
         part = jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[index], flat)
-        if run == 1:
-            return _one_tile, (job, part)
-        return _run_of_tiles, (job, part, np.int32(math.ceil(len(span) / lanes)))
+        return (part,) if run == 1 else (part, np.int32(math.ceil(len(span) / lanes)))
 
     spans = _spans(size, lanes, run)
-    program, first = dispatch(spans[0])
-    like = program.eval_shape(*first)
+    like = program.eval_shape(job, *arguments(spans[0]))
     found = jax.tree.map(lambda x: np.empty((size, *x.shape[1:]), x.dtype), like)
 
     def work(span: range) -> None:
-        parts = jax.tree.leaves(program(*dispatch(span)[1]))
+        parts = jax.tree.leaves(program(job, *arguments(span)))
         for whole, part in zip(jax.tree.leaves(found), parts, strict=True):
             whole[span.start : span.stop] = np.asarray(part)[: len(span)]
 

@@ -14,7 +14,7 @@ from htf_jax._arrays import is_traced, new_array, wide
 from htf_jax._batching.devices import find_layout, is_spread, on_each_device, vary_together
 from htf_jax._batching.host import map_on_host
 from htf_jax._batching.streams import map_tiles
-from htf_jax._batching.tiles import Job, cut_tile, flatten
+from htf_jax._batching.tiles import Job, flatten, run_tile
 
 
 def batch_shape(rows: Any, axes: int) -> tuple[int, ...]:
@@ -25,11 +25,7 @@ def batch_shape(rows: Any, axes: int) -> tuple[int, ...]:
 def _in_tiles(job: Job, platform: str, size: int, rows: Any) -> Any:
     if size == 1 or size <= job.lanes(platform):
         return job.kernel(rows, job.settings, platform)
-    lanes = job.lanes(platform)
-
-    def solved(start: Any) -> Any:
-        return job.kernel(cut_tile(rows, start, lanes), job.settings, platform)
-
+    lanes, solved = job.lanes(platform), partial(run_tile, job, platform, rows)
     # The last tile is moved back to overlap the one before, so nothing is padded.
     starts = np.minimum(np.arange(0, size, lanes, dtype=np.int32), size - lanes)
     whole = size // lanes

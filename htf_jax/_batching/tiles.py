@@ -44,8 +44,11 @@ def flatten(xp: Any, leaf: Any, batch: tuple[int, ...]) -> Any:
     return xp.broadcast_to(leaf, batch + core).reshape(math.prod(batch), *core)
 
 
-def cut_tile(rows: Any, start: Any, lanes: int) -> Any:
-    """`lanes` of the flattened rows, from a traced `start`."""
-    return jax.tree.map(
-        lambda leaf: leaf if len(leaf) == 1 else lax.dynamic_slice_in_dim(leaf, start, lanes), rows
-    )
+def run_tile(job: Job, platform: str, rows: Any, start: Any) -> Any:
+    """The job's results for one tile of the flattened rows, from a traced `start`."""
+    lanes = job.lanes(platform)
+
+    def cut(leaf: Any) -> Any:
+        return leaf if len(leaf) == 1 else lax.dynamic_slice_in_dim(leaf, start, lanes)
+
+    return job.kernel(jax.tree.map(cut, rows), job.settings, platform)
