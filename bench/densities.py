@@ -89,6 +89,36 @@ FURTHER = {
     "lines": Mixture((8, stats.expon(0, 3)), (1, normal(2, 0.05)), (1, stats.cauchy(6, 0.1))),
 }
 
+# Smooth shapes, and mixtures of a few normals.
+SMOOTH = {
+    "logistic": single(stats.logistic()),
+    "beta-3-3": single(stats.beta(3, 3)),
+    "weibull-2": single(stats.weibull_min(2)),
+    "unlike widths": Mixture((3, normal()), (1, normal(1.5, 1 / 3))),
+    "separated": Mixture(*((1, normal(centre, 0.5)) for centre in (-1.5, 1.5))),
+    "trimodal": Mixture((9, normal(-1.2, 0.6)), (9, normal(1.2, 0.6)), (2, normal(0, 0.25))),
+}
+
+# No rule or constant was ever chosen by its score on these. Keep it so.
+HELD_OUT = {
+    "skewed unimodal": Mixture((1, normal()), (1, normal(0.5, 2 / 3)), (3, normal(13 / 12, 5 / 9))),
+    "outlier": Mixture((1, normal()), (9, normal(0, 0.1))),
+    "asymmetric claw": Mixture(
+        (31, normal()), *((2.0 ** (2 - i), normal(i + 0.5, 2.0**-i / 10)) for i in range(-2, 3))
+    ),
+    "three widths": Mixture((2, normal(-4, 2)), (2, normal(3, 0.7)), (1, normal(7, 0.2))),
+    "two gammas": Mixture((2, stats.gamma(2)), (1, stats.gamma(30, scale=0.3))),
+    "student-6": single(stats.t(6)),
+    "skew normal": single(stats.skewnorm(5)),
+    "inverse gaussian": single(stats.invgauss(0.7)),
+    "semicircle": single(stats.semicircular()),
+    "trapezium": single(stats.trapezoid(0.2, 0.7)),
+    "cut normal": single(stats.truncnorm(-0.5, 2)),
+    "log-logistic": single(stats.fisk(2.5)),
+    "two poles": single(stats.beta(0.3, 0.4)),
+    "shelf": Mixture((2, normal()), (1, stats.uniform(1, 3))),
+}
+
 
 def varied_samples(rows: int, n: int) -> np.ndarray:
     """A sample in each row, from each of the densities in turn."""

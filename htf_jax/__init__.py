@@ -1,10 +1,12 @@
 """Density estimation by histogram trend filtering, on JAX."""
 
 from htf_jax._about import show_versions
-from htf_jax._bootstrap.bands import Band, Interval
+from htf_jax._bootstrap.bands import Band
 from htf_jax._bootstrap.bootstrap import bootstrap
 from htf_jax._bootstrap.replicates import Replicates
 from htf_jax._density.density import Density, load
+from htf_jax._density.distance import distance
+from htf_jax._density.functionals import Interval
 from htf_jax._fitting.censored import fit_censored
 from htf_jax._fitting.fit import fit, fit_counts
 from htf_jax._fitting.histogram import Histogram
@@ -32,6 +34,7 @@ __all__ = [
     "bootstrap",
     "difference",
     "difference_transpose",
+    "distance",
     "fit",
     "fit_censored",
     "fit_counts",

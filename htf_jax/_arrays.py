@@ -91,3 +91,9 @@ def check_choice(name: str, value: object, choices: tuple[str | int, ...]) -> No
     """Raises unless `value` is one of `choices`, which must be known while tracing."""
     if not isinstance(value, str | int | np.integer) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_level(level: object) -> None:
+    """Raises unless a concrete `level` is a share."""
+    if not is_traced(level) and not np.all((np.asarray(level) > 0) & (np.asarray(level) < 1)):
+        raise ValueError(f"level must lie strictly between 0 and 1, not {level}.")

@@ -57,6 +57,14 @@ def preceded(first: float, table: NdArray) -> NdArray:
     return xp.concatenate([xp.full((*table.shape[:-1], 1), first, table.dtype), table], -1)
 
 
+def running_sum(table: NdArray, radius: Int[NdArray, "*rows 1"]) -> NdArray:
+    """The sum of the entries within `radius` of each, along the last axis."""
+    xp, length = namespace(table, radius), table.shape[-1]
+    total, index = xp.cumsum(preceded(0, table), -1), xp.arange(length)
+    start, stop = xp.maximum(index - radius, 0), xp.minimum(index + radius + 1, length)
+    return xp.maximum(take(total, stop) - take(total, start), 0.0)
+
+
 def search(table: Rows, x: Points) -> Indices:
     """How many entries of each sorted row lie below each of its points. NaN sorts last."""
     if namespace(table, x) is np:
@@ -86,6 +94,16 @@ def add_up(index: Indices, amounts: Rows, length: int) -> Rows:
     flat = index + length * xp.arange(rows, dtype=index.dtype)[:, None]
     size = {"minlength" if xp is np else "length": rows * length}
     return xp.bincount(flat.ravel(), amounts.ravel(), **size).reshape(rows, length)
+
+
+def first_places(index: Indices) -> Indices:
+    """For each entry, where in its row the same one first occurs. Entries are below the length."""
+    xp, (rows, length) = namespace(index), index.shape
+    places, found = xp.arange(length) + 0 * index, xp.full((rows, length), length)
+    where = np.arange(rows)[:, None], index
+    if xp is np:
+        np.minimum.at(found, where, places)
+    return take(found if xp is np else found.at[where].min(places), index)
 
 
 def first_least(values: Rows) -> Int[NdArray, "rows 1"]:
@@ -137,14 +155,28 @@ def by_size(
 
 def twice(
     work: Callable[[Plan], Tree], revise: Callable[[Tree], Plan], plan: Plan
-) -> tuple[Tree, Plan, Tree]:
-    """A first result, the plan revised by it, and the second. JAX compiles `work` once."""
+) -> tuple[Plan, Tree]:
+    """The plan as revised by a first result, and its own result. JAX compiles `work` once."""
     if namespace(*jax.tree.leaves(plan)) is np:
-        revised = revise(first := work(plan))
-        return first, revised, work(revised)
+        return (revised := revise(work(plan))), work(revised)
 
     def step(plan: Plan, _: None) -> tuple[Plan, tuple[Plan, Tree]]:
         return revise(found := work(plan)), (plan, found)
 
-    both = lax.scan(step, plan, length=2)[1]
-    return jax.tree.map(itemgetter(0), both[1]), *jax.tree.map(itemgetter(1), both)
+    return jax.tree.map(itemgetter(1), lax.scan(step, plan, length=2)[1])
+
+
+def running_maximum(table: NdArray) -> NdArray:
+    """The largest entry so far, along the last axis."""
+    if isinstance(table, jax.Array):
+        return lax.cummax(table, table.ndim - 1)
+    return np.maximum.accumulate(table, -1)
+
+
+def repeated(step: Callable[[Tree], Tree], state: Tree, times: int) -> Tree:
+    """`step`, applied so many times. JAX compiles it once."""
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        return lax.scan(lambda state, _: (step(state), None), state, length=times)[0]
+    for _ in range(times):
+        state = step(state)
+    return state

@@ -38,6 +38,9 @@ class Status(IntEnum):
     MISSING = 14
     BAD_WEIGHTS = 15
     OUT_OF_BOUNDS = 16
+    ONE_CLUSTER = 17
+    BAD_VARIANCES = 18
+    BAD_ADJUST = 19
 
     @property
     def advice(self) -> str:
@@ -74,6 +77,12 @@ _ADVICE = {
         "values."
     ),
     Status.OUT_OF_BOUNDS: "Values lie outside the bounds or edges. Widen those or drop the values.",
+    Status.ONE_CLUSTER: (
+        "All the observations are in one cluster, so their noise cannot be judged. "
+        "Give several clusters, and preferably dozens."
+    ),
+    Status.BAD_VARIANCES: "The variances must be finite and non-negative, and not all zero.",
+    Status.BAD_ADJUST: "adjust must be positive and finite.",
 }
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from htf_jax._bootstrap.bands import Band
 from htf_jax._density.density import Density
-from htf_jax._density.drawing import Axes
+from htf_jax._density.panel import Axes
 from htf_jax._fitting.path import Path
 
 __all__ = ["plot_density", "plot_path"]
@@ -14,28 +14,35 @@ def plot_density(
     density: Density,
     ax: Axes | np.ndarray | None = None,
     *,
+    kind: str | None = None,
     histogram: bool = True,
     band: Band | None = None,
+    hdi: float | None = None,
     logx: bool | None = None,
     logy: bool | None = None,
     **style: object,
 ) -> Axes | np.ndarray:
-    """Draws a density over its histogram, or a batch as small multiples. Returns the axes.
+    """Draws a density over its histogram, or a batch. Returns the axes.
 
-    An atom runs off the top, labelled with its mass. Heavy tails get logarithmic axes if they are
-    positive, and are otherwise cut from view.
+    An atom runs off the top, labelled with its mass. Values over many decades get curved axes, and
+    other heavy tails are cut from view. A batch of more than 144 shows its first 36.
 
     Args:
         density: One density, or a batch.
         ax: The axes; by default the current ones. For a batch: one per density, or one for all;
             by default a new figure.
+        kind: For a batch: `"panels"`, `"overlay"`, `"ridge"` or `"violin"`. Ridges and violins are
+            each scaled to their own peak, and a violin marks the median and the quartiles.
         histogram: Whether to draw the counts behind the curve.
         band: A band to shade, from `Replicates.band`.
+        hdi: The mass of a highest-density region to shade.
         logx: Whether x is on a logarithmic axis; by default chosen from the density.
         logy: The same for the density; by default as x.
         **style: Passed to `Axes.plot`.
     """
-    return density.plot(ax, histogram=histogram, band=band, logx=logx, logy=logy, **style)
+    return density.plot(
+        ax, kind=kind, hdi=hdi, histogram=histogram, band=band, logx=logx, logy=logy, **style
+    )
 
 
 def plot_path(path: Path, ax: Axes | None = None, **style: object) -> Axes:

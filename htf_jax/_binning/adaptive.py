@@ -4,12 +4,20 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
-from htf_jax._binning.binned import Binned, open_ends, slots_for, unit_widths
-from htf_jax._binning.heaps import dispersion, unheaping
+from htf_jax._binning.binned import (
+    SIDES,
+    Binned,
+    Domain,
+    open_ends,
+    plain_histogram,
+    slots_for,
+)
+from htf_jax._binning.heaps import unheaping
+from htf_jax._binning.lattice import local_step, snapped
 from htf_jax._binning.scales import find_scales
 from htf_jax._binning.sorting import Sorted
-from htf_jax._binning.ties import Ties, find_ties
-from htf_jax._rowwise import clip, halves, interpolate, only_where, preceded, resized, search, steps
+from htf_jax._binning.ties import Ties
+from htf_jax._rowwise import clip, halves, interpolate, only_where, preceded, resized, steps
 
 BIN_FACTOR, BIN_POWER = 9.0, 0.36  # at least 9·n^0.36 slots
 ATOM_WIDTH = 1 / 16  # of the bin that an atom would otherwise share
@@ -24,25 +32,14 @@ def adaptive_slots(size: NdArray) -> NdArray:
     return slots_for(BIN_FACTOR * size**BIN_POWER)
 
 
-def snapped(sample: Sorted, edges: Rows, step: Column) -> Rows:
-    """Edges moved halfway between lattice points.
-
-    It works from the nearest values, so that rounding does not add up and the lattice need be only
-    roughly even.
-    """
-    xp, rank = namespace(edges), search(sample.values, edges)
-    before, after, size = sample.at(rank - 1), sample.at(rank), xp.where(step > 0, step, 1.0)
-    between = xp.isfinite(after - before)
-    gap = xp.where(between, after - before, size)
-    cell = xp.where(gap > 0, gap, size) / xp.maximum(xp.round(gap / size - 1e-6), 1)
-    anchor = xp.where(xp.isfinite(before), before, after)
-    index = xp.floor((edges - anchor) / cell)
-    index = xp.where(between, clip(index, 0, xp.round(gap / cell) - 1), index)
-    return xp.where(step > 0, anchor + (index + 0.5) * cell, edges)
-
-
 def _outer_edges(sample: Sorted, step: Column, support: Pair, periodic: bool) -> Pair:
-    xp, ends = namespace(step), sample.ends + np.array([-0.5, 0.5]) * step
+    def half_cells(sample: Sorted, step: Column) -> Pair:
+        start, stop = sample.ranks(sample.ends)
+        return local_step(sample, xp.hstack([stop[:, :1], start[:, 1:]]), step) / 2
+
+    xp = namespace(step)
+    beyond = only_where(step[:, 0] > 0, half_cells, (sample, step), 0 * sample.ends)
+    ends = sample.ends + SIDES * beyond
     near = steps(ends) * (NEAR_BOUND + NEAR_GAPS / sample.total)
     ends = xp.where(periodic | (abs(support - ends) <= near), support, ends)
     return clip(ends, support[:, :1], support[:, 1:])
@@ -58,7 +55,7 @@ def _distinct(edges: Rows, ends: Pair, slots: int) -> tuple[Rows, Int[NdArray, "
 
 
 def _around_ties(
-    sample: Sorted, ties: Ties, grid: Rows, share: Rows, ends: Pair, support: Pair
+    sample: Sorted, ties: Ties, grid: Rows, share: Rows, ends: Pair, support: Pair, zero: Column
 ) -> tuple[Rows, Pair, Rows, Rows]:
     """The grid and its ends once they avoid the lattice and the atoms; and the atoms' cells."""
     xp, step = namespace(grid), ties.step
@@ -68,15 +65,18 @@ def _around_ties(
     on_lattice = (
         abs(xp.minimum(sample.at(stop) - at, at - sample.at(start - 1)) - step) < step / 100
     )
+    on_lattice &= (at > support[:, :1]) & (at < support[:, 1:])
     one = share[:, 1:2]
     place = clip(interpolate(at, grid, share) - one / 2, 0, 1 - one)
     left, right = halves(interpolate(xp.hstack([place, place + one]), share, grid))
     half = xp.maximum(ATOM_WIDTH / 2 * (right - left), 4 * sample.tolerance(at))
     moved = snapped(sample, xp.hstack([at - step / 2, at + step / 2, grid]), step)
     low, high, grid = xp.split(moved, [at.shape[1], 2 * at.shape[1]], 1)
-    # An atom on the lattice keeps its cell; any other gets a narrow one.
-    low = xp.where(present, xp.where(on_lattice, low, at - half), np.nan)
-    high = xp.where(present, xp.where(on_lattice, high, at + half), np.nan)
+    # An atom on the lattice keeps its cell. Others get narrow ones, on the data's side of zero.
+    floor, ceiling = halves(xp.where(SIDES * (zero - sample.ends) >= 0, zero, SIDES * np.inf))
+    half = xp.where(step > 0, xp.minimum(half, ATOM_WIDTH / 2 * step), half)
+    low = xp.where(present, xp.where(on_lattice, low, xp.maximum(at - half, floor)), np.nan)
+    high = xp.where(present, xp.where(on_lattice, high, xp.minimum(at + half, ceiling)), np.nan)
 
     # An atom at an end of the sample is where the sample stops, whatever the lattice.
     distance = xp.abs(ties.atoms[:, None] - sample.ends[..., None])
@@ -100,30 +100,26 @@ def _join_seam(binned: Binned, lattice: NdArray) -> Binned:
     return binned._replace(counts=xp.where(seam, shared, binned.counts), unsmoothed=unsmoothed)
 
 
-def allow_for_dispersion(binned: Binned, ties: Ties) -> Binned:
-    """Divides the counts by the factor by which they vary more than Poisson counts."""
-    rows = binned.counts, binned.widths[:, 1] * ~binned.unsmoothed, ties.repeats
-    factor = only_where(ties.repeats[:, 0] > 1, dispersion, rows, 0 * ties.repeats + 1)
-    return binned._replace(counts=binned.counts / factor, dispersion=factor[:, 0])
-
-
-def _ready_to_smooth(binned: Binned, total: Column) -> Binned:
+def ready_to_smooth(binned: Binned, total: Column) -> Binned:
     """Takes the tails' mass out of the end bins, and adds the prior count."""
     xp, index, bins = namespace(total), np.arange(binned.slots), binned.bins[:, None]
     tails = binned.tails * total / binned.dispersion[:, None]
     taken = (index == 0) * tails[:, :1] + (index == bins - 1) * tails[:, 1:]
     exposure = binned.widths[:, 1] * ~binned.unsmoothed
+    noise = 1.0 if binned.noise is None else binned.noise
     some_empty = ((exposure > 0) & (binned.counts == 0)).any(1, keepdims=True)
-    counts = xp.maximum(binned.counts - taken, 0.0) + PRIOR_COUNT * some_empty * exposure / bins
+    counts = (
+        xp.maximum(binned.counts - taken, 0.0) + PRIOR_COUNT * some_empty * noise * exposure / bins
+    )
     few = ((exposure > 0).sum(1, keepdims=True) < FEWEST_SMOOTHED) & binned.in_use
     return binned._replace(counts=counts, unsmoothed=binned.unsmoothed | few)
 
 
 def adaptive_histogram(
-    sample: Sorted, support: Pair, slots: int, heaping: bool, periodic: bool
+    sample: Sorted, ties: Ties, domain: Domain, slots: int, heaping: bool, periodic: bool
 ) -> Binned:
     """Each sample's histogram on bins of its own."""
-    xp, ties = namespace(support), find_ties(sample, heaping)
+    xp, support = namespace(sample.values), domain.support
     ends, atoms = _outer_edges(sample, ties.step, support, periodic), xp.isfinite(ties.atoms)
     # An odd number keeps the middle edge off a lattice point, where it would have to take a side.
     wanted = xp.minimum(adaptive_slots(sample.total), slots) - 1 - 2 * atoms.sum(1, keepdims=True)
@@ -131,9 +127,10 @@ def adaptive_histogram(
     scales = None if periodic else find_scales(sample, ties, ends)
     grid = ends[:, :1] + steps(ends) * share if scales is None else scales.grid(share, sample.total)
 
-    rows, has_atoms = (sample, ties, grid, share, ends, support), atoms.any(1)
+    rows, has_atoms = (sample, ties, grid, share, ends, support, domain.zero), atoms.any(1)
+    rounded = (ties.step[:, 0] > 0) | (ties.repeats[:, 0] > 1.5)
     plain = grid, ends, ties.atoms, ties.atoms
-    grid, ends, low, high = only_where(has_atoms | (ties.step[:, 0] > 0), _around_ties, rows, plain)
+    grid, ends, low, high = only_where(has_atoms | rounded, _around_ties, rows, plain)
     dropped = only_where(has_atoms, _inside, (grid, low, high), share < 0) | (share == 0)
     edges = xp.hstack(
         [xp.where(share == 1, ends[:, 1:], xp.where(dropped, np.nan, grid)), low, high]
@@ -151,14 +148,12 @@ def adaptive_histogram(
 
     centres, in_use = (edges[:, 1:] + edges[:, :-1]) / 2, xp.arange(slots) < bins[:, None]
     is_atom = only_where(has_atoms, _inside, (centres, low, high), share < 0) & in_use
-    widths = steps(edges)[:, None] if scales is None else scales.widths(edges)
+    widths = None if scales is None else scales.widths(edges)
     # The extremes were picked for being extreme. Their mass goes to the tails, so that they do not
     # lift the curve's ends. An extreme that recurs says that little lies beyond it.
-    extreme = xp.maximum(sample.count_between(start[:, :2], stop[:, :2]), 1e-12)
-    tails = open_ends(edges, support) * xp.minimum(extreme, 1 / extreme) / (sample.total + 1)
-    binned = Binned(
-        edges, counts, unit_widths(widths, bins), is_atom, bins, tails, xp.ones(len(bins))
-    )
-    if periodic:
-        binned = _join_seam(binned, ties.step > 0)
-    return _ready_to_smooth(allow_for_dispersion(binned, ties) if heaping else binned, sample.total)
+    tied = xp.maximum(stop - start, 1)[:, :2]
+    each = xp.minimum(sample.count_between(start[:, :2], stop[:, :2]) / tied, 1.0)
+    tails = open_ends(edges, support) * xp.maximum(each / tied, 1e-12) / (sample.total + each)
+    binned = plain_histogram(edges, counts, bins, support, widths)
+    binned = binned._replace(unsmoothed=is_atom, tails=tails, heaps=ties.heaps.spacing[:, 0])
+    return _join_seam(binned, ties.step > 0) if periodic else binned

@@ -10,6 +10,8 @@ from htf_jax._rowwise import clip, resized, steps
 
 # Slots come in powers of two, so that samples of many sizes share a few compiled solvers.
 FEWEST_SLOTS, MOST_SLOTS = 128, 2048
+SIDES = np.array([-1, 1])  # the directions of the two tails
+LONGEST_DECAY = 2.0  # in ranges of the bins; a tail that would need more holds less mass
 THINNEST = 1e-9  # of a bin on a smoothing scale, where the mean is 1
 HEAVIEST_TAIL = 1 / 3  # the mass beyond each of two points
 
@@ -22,6 +24,11 @@ class Domain(NamedTuple):
     scale: Float[NdArray, "*batch"]
     support: Float[NdArray, "*batch 2"]
 
+    @property
+    def zero(self) -> Float[NdArray, "*batch 1"]:
+        """Where x = 0 lies."""
+        return (-(self.offset + self.origin) / self.scale)[..., None]
+
 
 class Binned(NamedTuple):
     """Slots past `bins` repeat the last edge, and have no count and no width."""
@@ -33,6 +40,14 @@ class Binned(NamedTuple):
     bins: Int[NdArray, "*batch"]
     tails: Float[NdArray, "*batch 2"]  # the mass beyond each end
     dispersion: Float[NdArray, "*batch"]
+    heaps: Float[NdArray, "*batch"]  # the spacing of those that were spread, or 0
+    tail_power: Float[NdArray, "*batch 2"]  # ξ, if a tail's mass falls as x^(−1/ξ); else 0
+    tail_decay: Float[NdArray, "*batch 2"]  # its scale; the longest allowed, if its power is 0
+    tail_end: Float[NdArray, "*batch 2"]  # the support, or zero where a tail should not cross it
+    # Each count's variance over its mean, if the observations are weighted.
+    noise: Float[NdArray, "*batch slots"] | None = None
+    # If they are dependent: how each count is shared among blocks that are not, or nearly not.
+    blocks: Float[NdArray, "*batch blocks slots"] | None = None
 
     @property
     def slots(self) -> int:
@@ -49,11 +64,15 @@ class Binned(NamedTuple):
 
     def with_slots(self, slots: int) -> "Binned":
         """The same histograms in more slots, or in fewer."""
+        if slots == self.slots:
+            return self
         return self._replace(
             edges=resized(self.edges, slots + 1, self.edges[..., -1:]),
             counts=resized(self.counts, slots, 0),
             widths=resized(self.widths, slots, 0),
             unsmoothed=resized(self.unsmoothed, slots, False),
+            noise=None if self.noise is None else resized(self.noise, slots, 1),
+            blocks=None if self.blocks is None else resized(self.blocks, slots, 0),
         )
 
 
@@ -83,15 +102,29 @@ def ends_of(table: Rows) -> Pair:
 
 def open_ends(edges: Rows, support: Pair) -> Bool[NdArray, "rows 2"]:
     """Whether there is room for a tail below the first edge, and above the last."""
-    return (ends_of(edges) - support) * np.array([1, -1]) > 0
+    return SIDES * (support - ends_of(edges)) > 0
 
 
-def plain_histogram(edges: Rows, counts: Rows, bins: NdArray, support: Pair) -> Binned:
+def plain_histogram(
+    edges: Rows, counts: Rows, bins: NdArray, support: Pair, widths: NdArray | None = None
+) -> Binned:
     """Counts taken as they stand. A new value falls beyond an end with probability 1/(n + 1)."""
     xp, total = namespace(counts), counts.sum(1, keepdims=True)
     tails = open_ends(edges, support) * xp.minimum(1 / (total + 1), HEAVIEST_TAIL)
-    widths = unit_widths(steps(edges)[:, None], bins)
-    return Binned(edges, counts, widths, counts < 0, bins, tails, xp.ones(len(counts)))
+    widths = unit_widths(steps(edges)[:, None] if widths is None else widths, bins)
+    return Binned(
+        edges,
+        counts,
+        widths,
+        counts < 0,
+        bins,
+        tails,
+        xp.ones(len(counts)),
+        xp.zeros(len(counts)),
+        0 * tails,
+        LONGEST_DECAY * steps(ends_of(edges)) + 0 * tails,
+        support,
+    )
 
 
 def standard_units(span: Pair) -> tuple[Column, Column]:

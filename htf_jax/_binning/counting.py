@@ -4,9 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from htf_jax._arrays import Codes, NdArray, Pair, Rows, namespace
-from htf_jax._binning.adaptive import adaptive_histogram, allow_for_dispersion
+from htf_jax._arrays import Codes, Column, NdArray, Pair, Rows, namespace
+from htf_jax._binning.adaptive import adaptive_histogram, ready_to_smooth
 from htf_jax._binning.binned import Binned, Domain, ends_of, paper_bins, plain_histogram
+from htf_jax._binning.blocks import (
+    CHAIN_BLOCKS,
+    CLUSTER_BLOCKS,
+    block_counts,
+    chain_blocks,
+    cluster_blocks,
+    with_blocks,
+)
+from htf_jax._binning.noise import with_dispersion, with_noise
 from htf_jax._binning.sorting import (
     Reading,
     Samples,
@@ -15,8 +24,9 @@ from htf_jax._binning.sorting import (
     domain_of,
     sort_samples,
 )
+from htf_jax._binning.tails import with_tails
 from htf_jax._binning.ties import find_ties
-from htf_jax._rowwise import add_up, clip, halves, preceded, resized, search, steps, take
+from htf_jax._rowwise import Indices, add_up, clip, halves, preceded, resized, search, steps, take
 from htf_jax._status import Status, first_fault
 
 
@@ -29,6 +39,8 @@ class Binning(NamedTuple):
     periodic: bool = False
     linear: bool = False
     strict: bool = False  # missing values are a fault
+    correlated: bool = False
+    local_noise: bool = False  # weights make some counts noisier than others
 
 
 def linear_counts(values: Rows, weights: Rows, binned: Binned) -> Rows:
@@ -83,62 +95,112 @@ def _nearest_counts(sample: Sorted, edges: Rows, bins: NdArray) -> Rows:
 
 
 def _shared_linearly(sample: Sorted, binned: Binned) -> Binned:
-    xp = namespace(sample.values)
-    present = xp.arange(sample.values.shape[1]) < sample.size
-    weights = present * (1.0 if sample.cumulative is None else steps(sample.cumulative))
-    moved = linear_counts(xp.where(present, sample.values, 0.0), weights, binned)
+    xp, weights = namespace(sample.values), sample.weights()
+    moved = linear_counts(xp.where(weights > 0, sample.values, 0.0), weights, binned)
     moved -= _nearest_counts(sample, binned.edges, binned.bins)
     moved *= (~binned.unsmoothed.any(1) / binned.dispersion)[:, None]
     return binned._replace(counts=xp.maximum(binned.counts + moved, 0.0))
 
 
-def _bin_samples(samples: Samples, binning: Binning) -> tuple[Binned, Reading]:
-    sample, reading = sort_samples(samples, binning.strict, binning.periodic)
+def _stated_bins(
+    sample: Sorted, samples: Samples, reading: Reading, binning: Binning
+) -> tuple[Binned, Reading]:
+    """The histogram on the bins that the user asked for."""
     domain, slots = reading.domain, binning.slots
-    if binning.rule == "auto":
+    bins = (
+        paper_bins(sample.total[:, 0]) if binning.rule == "paper" else 0 * reading.missing + slots
+    )
+    if samples.edges is not None:
+        edges, status = _given_edges(samples.edges, samples.bounds, domain, reading.status)
+        reading = reading._replace(status=status)
+    elif binning.rule == "data":
+        edges, bins = _data_edges(sample, domain.support, slots)
+    else:
+        edges = _equal_edges(sample, domain, bins, slots)
+    return plain_histogram(
+        edges, _nearest_counts(sample, edges, bins), bins, domain.support
+    ), reading
+
+
+def _variances(sample: Sorted, binned: Binned) -> Rows:
+    """The sum of the squared weights in each bin."""
+    squares = namespace(sample.values).cumsum(preceded(0, sample.weights() ** 2), 1)
+    sample = sample._replace(cumulative=squares, total=squares[:, -1:])
+    return _nearest_counts(sample, binned.edges, binned.bins)
+
+
+def _allow_for_dependence(
+    sample: Sorted, order: Indices, clusters: Indices | None, binned: Binned, reading: Reading
+) -> tuple[Binned, Column, Reading]:
+    if clusters is None:
+        block, number = chain_blocks(sample, order), CHAIN_BLOCKS
+    else:
+        (block, found), number = cluster_blocks(sample, take(clusters, order)), CLUSTER_BLOCKS
+        faults = [(reading.status != 0, reading.status), (found[:, 0] < 2, Status.ONE_CLUSTER)]
+        reading = reading._replace(status=first_fault(faults))
+    blocks = block_counts(sample, block, number, binned)
+    return *with_blocks(binned, blocks, _variances(sample, binned)), reading
+
+
+def _bin_samples(samples: Samples, binning: Binning) -> tuple[Binned, Reading]:
+    dependent, automatic = (
+        binning.correlated or samples.clusters is not None,
+        binning.rule == "auto",
+    )
+    sample, reading = sort_samples(samples, binning.strict, binning.periodic, dependent)
+    xp, domain = namespace(sample.values), reading.domain
+    if automatic or binning.heaping:
+        ties = find_ties(sample, domain.support, automatic and binning.heaping)
+    if automatic:
         binned = adaptive_histogram(
-            sample, domain.support, slots, binning.heaping, binning.periodic
+            sample, ties, domain, binning.slots, binning.heaping, binning.periodic
         )
     else:
-        bins = (
-            paper_bins(sample.total[:, 0])
-            if binning.rule == "paper"
-            else 0 * reading.missing + slots
+        binned, reading = _stated_bins(sample, samples, reading, binning)
+    if sample.cumulative is not None and binning.local_noise:
+        binned = with_noise(binned, _variances(sample, binned))
+    if binning.heaping:
+        binned = with_dispersion(binned, ties.repeats)
+    effect = binned.dispersion
+    if dependent and sample.order is not None:
+        binned, in_cdf, reading = _allow_for_dependence(
+            sample, sample.order, samples.clusters, binned, reading
         )
-        if samples.edges is not None:
-            edges, status = _given_edges(samples.edges, samples.bounds, domain, reading.status)
-            reading = reading._replace(status=status)
-        elif binning.rule == "data":
-            edges, bins = _data_edges(sample, domain.support, slots)
-        else:
-            edges = _equal_edges(sample, domain, bins, slots)
-        binned = plain_histogram(edges, _nearest_counts(sample, edges, bins), bins, domain.support)
-        if binning.heaping:
-            binned = allow_for_dispersion(binned, find_ties(sample, False))
+        effect = xp.maximum(binned.dispersion, in_cdf[:, 0])
+    binned = with_tails(binned, domain.zero)
+    binned = ready_to_smooth(binned, sample.total) if automatic else binned
+    reading = reading._replace(effective_size=reading.effective_size / effect)
     return _shared_linearly(sample, binned) if binning.linear else binned, reading
 
 
 def _bin_counts(samples: Samples, edges: Rows) -> tuple[Binned, Reading]:
-    xp, counts = namespace(edges), samples.values.astype(float)
-    status = first_fault(
-        [
-            (~xp.isfinite(counts).all(1), Status.NOT_FINITE),
-            ((counts < 0).any(1), Status.NEGATIVE_COUNTS),
-            (~(counts > 0).any(1), Status.ALL_ZERO),
-            (~are_increasing(edges), Status.BAD_POSITIONS),
-        ]
-    )
-    domain = domain_of(samples, ends_of(edges), status == 0)
+    xp, counts, variances = namespace(edges), samples.values.astype(float), samples.weights
+    faults = [
+        (~xp.isfinite(counts).all(1), Status.NOT_FINITE),
+        ((counts < 0).any(1), Status.NEGATIVE_COUNTS),
+        (~(counts > 0).any(1), Status.ALL_ZERO),
+        (~are_increasing(edges), Status.BAD_POSITIONS),
+    ]
+    if variances is not None:
+        sound = ((variances >= 0) & (variances < np.inf)).all(1) & (variances > 0).any(1)
+        faults.append((~sound, Status.BAD_VARIANCES))
+    domain = domain_of(samples, ends_of(edges), (status := first_fault(faults)) == 0)
     edges, status = _given_edges(edges, samples.bounds, domain, status)
-    reading, bins = Reading(domain, counts.sum(1), 0 * status, status), 0 * status + counts.shape[1]
-    counts = xp.where(status[:, None] == 0, counts, 1.0)
-    return plain_histogram(edges, counts, bins, domain.support), reading
+    size, good, bins = counts.sum(1), status[:, None] == 0, 0 * status + counts.shape[1]
+    counts = xp.where(good, counts, 1.0)
+    if variances is not None:  # scaled as weights are, to add up to the effective size
+        variances = xp.where(good, variances, 1.0)
+        unit = (variances.sum(1) / counts.sum(1))[:, None]
+        counts, variances = counts / unit, variances / unit / unit
+    binned = plain_histogram(edges, counts, bins, domain.support)
+    binned = binned if variances is None else with_noise(binned, variances)
+    return with_tails(binned, domain.zero), Reading(domain, size, counts.sum(1), 0 * status, status)
 
 
 def bin_rows(samples: Samples, binning: Binning) -> tuple[Binned, Reading]:
     """Each row's histogram. A bad row gets its status, and a stand-in that is safe to fit."""
-    others = (x if x is None else x.astype(float) for x in samples[1:])
-    samples = Samples(samples.values, *others)  # type: ignore[arg-type]
+    others = (x if x is None else x.astype(float) for x in samples[1:-2])
+    samples = Samples._make([samples.values, *others, *samples[-2:]])
     if binning.rule == "counts" and samples.edges is not None:
         return _bin_counts(samples, samples.edges)
     return _bin_samples(samples, binning)

@@ -1,7 +1,8 @@
 """The two scales on which a sample is smoothed, and where its bins go.
 
-One scale is the data's own. The other is the arcsinh or shifted logarithm that makes the sample
-most nearly normal. On both, a gap that dwarfs the rest of the sample is shortened.
+One scale is the data's own. The other is the arcsinh, shifted logarithm or logit that makes the
+sample most nearly normal: these are Johnson's three transformations. On both, a gap
+that dwarfs the rest of the sample is shortened.
 """
 
 from typing import NamedTuple
@@ -15,8 +16,8 @@ from htf_jax._binning.ties import Ties
 from htf_jax._rowwise import clip, first_least, interpolate, preceded, steps, take
 
 QUANTILES = 256  # that trace the scales
-WARP_PROBES = 64
-LOG_SHIFTS = 12  # logarithms tried from each end
+WARP_PROBES = 128
+LOG_SHIFTS = 12  # logarithms tried from each end, and logits from both
 ARCSINH_WIDTHS = (0.06, 0.12, 0.18, 0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 4, 4096)  # in quartile ranges
 # Any of the longest few gaps that is this many times the rest of the range is cut down to the rest.
 LONG_GAPS, LONG_GAP_RATIO = 8, 10.0
@@ -31,13 +32,22 @@ def _levels() -> np.ndarray:
     return np.concatenate([far, inner, 1 - far[::-1]])
 
 
+class Warp(NamedTuple):
+    """A sum of two arcsinhs. Each is a logarithm far from its centre, and 0 at infinite width."""
+
+    centre: Pair
+    width: Pair
+
+    def terms(self, x: Rows) -> Float[NdArray, "rows 2 length"]:
+        return namespace(x).arcsinh((x[:, None] - self.centre[..., None]) / self.width[..., None])
+
+
 class Scales(NamedTuple):
     """Both scales, from 0 to 1, through their values at many quantiles."""
 
-    centre: Column
-    width: Column
+    warp: Warp
     quantiles: Rows
-    arcsinh: Rows  # of the quantiles
+    terms: Float[NdArray, "rows 2 length"]  # of the warp, at the quantiles
     plain: Rows
     warped: Rows
 
@@ -49,19 +59,18 @@ class Scales(NamedTuple):
         cuts = interpolate(xp.minimum(np.arange(CELLS + 1) / cells, 1), levels, even)
         need = xp.cumsum(xp.sqrt(xp.maximum(steps(preceded(0.0, cuts)), 0.0)), 1)
         place = FOLLOWING * interpolate(even, cuts, need / need[:, -1:]) + (1 - FOLLOWING) * even
-        return self.centre + self.width * xp.sinh(interpolate(share, place, self.arcsinh))
+        centre, width = (pair[:, :1] for pair in self.warp)
+        return centre + width * xp.sinh(interpolate(share, place, self.terms[:, 0]))
 
     def widths(self, edges: Rows) -> Float[NdArray, "rows 2 slots"]:
         """The widths of the bins on each scale."""
         xp = namespace(edges)
-        warped = interpolate(
-            xp.arcsinh((edges - self.centre) / self.width), self.arcsinh, self.warped
-        )
+        warped = interpolate(self.warp.terms(edges).sum(1), self.terms.sum(1), self.warped)
         return steps(xp.stack([interpolate(edges, self.quantiles, self.plain), warped], 1))
 
 
-def best_warp(x: Rows, used: Bool[NdArray, "rows length"], ends: Pair) -> tuple[Column, Column]:
-    """The centre and width under which a normal law fits the used x best, Jacobian included."""
+def best_warp(x: Rows, used: Bool[NdArray, "rows length"], ends: Pair) -> Warp:
+    """The warp under which a normal law fits the used x best, Jacobian included."""
     xp, span, number = namespace(x), ends[:, 1:] - ends[:, :1], used.sum(1, keepdims=True)
     kept, quarter = xp.sort(xp.where(used, x, np.inf)), (number - 1) // 4
     low, high = take(kept, quarter), take(kept, number - 1 - quarter)
@@ -73,18 +82,26 @@ def best_warp(x: Rows, used: Bool[NdArray, "rows length"], ends: Pair) -> tuple[
     )
     outside = (ends[..., None] + np.array([[-1], [1]]) * shifts).reshape(len(x), -1)
     centre = xp.concatenate([((low + high) / 2).repeat(len(ARCSINH_WIDTHS), 1), outside], 1)
-    # So far from its centre, an arcsinh is a logarithm.
     width = xp.concatenate([spread * np.array(ARCSINH_WIDTHS), shifts.reshape(len(x), -1) / 64], 1)
 
-    u, weight = xp.arcsinh((x[:, None] - centre[..., None]) / width[..., None]), used / number
+    z, weight = (x[:, None] - centre[..., None]) / width[..., None], used / number
+    u = xp.arcsinh(z)
+    slope = (spread / width)[..., None] / xp.cosh(u)
+    singles = np.arange(centre.shape[1])
+    lower, upper = singles[len(ARCSINH_WIDTHS) :].reshape(2, -1)
+    u, slope = (xp.concatenate([t, t[:, lower] + t[:, upper]], 1) for t in (u, slope))
 
     def mean(table: NdArray) -> Rows:
         return (table * weight[:, None]).sum(2)
 
     variance = mean((u - mean(u)[..., None]) ** 2)
-    loss = xp.log(variance) / 2 + mean(xp.log(xp.cosh(u))) + xp.log(width / spread)
-    best = first_least(xp.where((variance > 0) & (loss < np.inf), xp.round(loss, 9), np.inf))
-    return take(centre, best), take(width, best)
+    loss = xp.log(variance) / 2 - mean(xp.log(slope))
+    best = first_least(xp.where((variance > 0) & (abs(loss) < np.inf), xp.round(loss, 9), np.inf))
+    parts = xp.asarray(np.c_[np.r_[singles, lower], np.r_[singles, upper]])[best[:, 0]]
+    # The narrower term comes first, since bins are placed through its inverse.
+    parts = xp.where(steps(take(width, parts)) < 0, parts[:, ::-1], parts)
+    unused = (best < len(singles)) & np.array([False, True])
+    return Warp(take(centre, parts), xp.where(unused, np.inf, take(width, parts)))
 
 
 def shortened(points: Float[NdArray, "*rows length"]) -> Float[NdArray, "*rows length"]:
@@ -111,7 +128,6 @@ def find_scales(sample: Sorted, ties: Ties, ends: Pair) -> Scales:
     some = np.arange((stride - 1) // 2, number // 2, stride)
     some = np.concatenate([some, number - 1 - some[::-1]])  # placed symmetrically
     used = ties.ordinary[:, some] | (ties.ordinary[:, some].sum(1, keepdims=True) < 8)
-    centre, width = best_warp(clip(ties.probes[:, some], start, stop), used, ends)
-    arcsinh = xp.arcsinh((quantiles - centre) / width)
-    plain, warped = shortened(xp.stack([quantiles, arcsinh]))
-    return Scales(centre, width, quantiles, arcsinh, plain, warped)
+    warp = best_warp(clip(ties.probes[:, some], start, stop), used, ends)
+    terms = warp.terms(quantiles)
+    return Scales(warp, quantiles, terms, *shortened(xp.stack([quantiles, terms.sum(1)])))

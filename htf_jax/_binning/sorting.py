@@ -22,6 +22,7 @@ from htf_jax._rowwise import (
 from htf_jax._status import Status, first_fault
 
 TIED = 4  # values this many rounding errors apart, or fewer, are tied
+NEGLIGIBLE = 1e-3  # of one effective observation: ends that weigh no more do not widen the range
 WIDEST_TIE = 1e-6  # as a share of the range, so that a large offset does not merge a sample
 
 
@@ -32,8 +33,10 @@ class Samples(NamedTuple):
     offset: Float[NdArray, "*batch"]  # which has been taken from them
     bounds: Float[NdArray, "*batch 2"]  # infinite where there is none
     rounding: Float[NdArray, "*batch"]  # of their own type, which may carry one past a bound
-    weights: Float[NdArray, "*batch n"] | None = None
+    weights: Float[NdArray, "*batch n"] | None = None  # or the variances of given counts
     edges: Float[NdArray, "*batch edges"] | None = None
+    clusters: Int[NdArray, "*batch n"] | None = None
+    padding: Int[NdArray, "*batch"] | None = None  # how many NaN are not missing values
 
     def beyond(self, values: Rows, limits: Rows) -> Bool[NdArray, "rows length"]:
         """Which values lie outside the limits by more than the rounding of their own type."""
@@ -51,6 +54,7 @@ class Sorted(NamedTuple):
     cumulative: Rows | None  # the count below each rank; None without weights
     ends: Pair  # the least value and the greatest
     resolution: Column  # the least distance between values that are not tied
+    order: Indices | None  # where each value stood in the input, if that is needed
 
     def tolerance(self, x: Rows) -> Rows:
         """How far from x a value may lie and be tied with it."""
@@ -69,6 +73,11 @@ class Sorted(NamedTuple):
         if self.cumulative is None:
             return (stop - start).astype(self.values.dtype)
         return take(self.cumulative, stop) - take(self.cumulative, start + 0 * stop)
+
+    def weights(self) -> Rows:
+        """Each value's own count; 0 for the absent."""
+        present = namespace(self.values).arange(self.values.shape[1]) < self.size
+        return present * (1.0 if self.cumulative is None else steps(self.cumulative))
 
     def count_near(self, x: Points, radius: Points | float = 0.0) -> Points:
         """The count of values that are tied with x, or within `radius` of it."""
@@ -113,18 +122,22 @@ def domain_of(samples: Samples, span: Pair, good: Flags) -> Domain:
     return Domain(samples.offset, origin[:, 0], scale[:, 0], support)
 
 
-def _sort(values: Rows, weights: Rows | None) -> tuple[Rows, Rows | None, Flags | bool]:
-    """Sorted values, their cumulative counts, and whether the weights are bad."""
+def _sort(
+    values: Rows, weights: Rows | None, keep_order: bool
+) -> tuple[Rows, Rows | None, Indices | None, Flags | bool]:
+    """Sorted values, their cumulative counts, their order, and whether the weights are bad."""
     xp = namespace(values)
+    if weights is None and not keep_order:
+        return xp.sort(values), None, None, False
     if weights is None:
-        return xp.sort(values), None, False
+        return take(values, order := xp.argsort(values, stable=True)), None, order, False
     weights = xp.where(xp.isnan(values), 0.0, weights)
     bad = ~((weights >= 0) & (weights < np.inf)).all(1)
     weights = xp.where(bad[:, None], 1.0, weights)
     values = xp.where(weights > 0, values, np.nan)
-    order = xp.argsort(values)
+    order = xp.argsort(values, stable=keep_order or xp is not np)
     weights = effective_weights(take(weights, order))
-    return take(values, order), preceded(0, xp.cumsum(weights, 1)), bad
+    return take(values, order), preceded(0, xp.cumsum(weights, 1)), order, bad
 
 
 def _stand_in(values: Rows, cumulative: Rows | None) -> tuple[Rows, Rows | None]:
@@ -139,11 +152,22 @@ class Reading(NamedTuple):
 
     domain: Domain
     size: Float[NdArray, " rows"]
+    effective_size: Float[NdArray, " rows"]
     missing: Int[NdArray, " rows"]
     status: Codes
 
 
-def sort_samples(samples: Samples, strict: bool, periodic: bool) -> tuple[Sorted, Reading]:
+def _without_negligible_ends(values: Rows, cumulative: Rows) -> Rows:
+    """Values that weigh next to nothing, moved in from the ends to the nearest that does."""
+    xp, total = namespace(values), cumulative[:, -1:]
+    levels = total * np.array([0, 1]) + np.array([1, -1]) * xp.maximum(NEGLIGIBLE, 1e-6 * total)
+    low, high = halves(take(values, search(cumulative, levels) - 1))
+    return xp.where(low < high, clip(values, low, high), values)
+
+
+def sort_samples(
+    samples: Samples, strict: bool, periodic: bool, keep_order: bool = False
+) -> tuple[Sorted, Reading]:
     """The samples in order. A bad one gets its status, and is replaced by a stand-in."""
     xp, length = namespace(samples.values), samples.values.shape[1]
     values, (low, high) = xp.asarray(samples.values, float), halves(samples.bounds)
@@ -151,8 +175,9 @@ def sort_samples(samples: Samples, strict: bool, periodic: bool) -> tuple[Sorted
     if periodic:
         values = xp.where(xp.isinf(values), values, low + (values - low) % (high - low))
     weights, slots = samples.weights, max(length, 2)  # a stand-in needs two values
-    values, cumulative, bad_weights = _sort(
-        resized(values, slots, np.nan), None if weights is None else resized(weights, slots, 0)
+    weights = None if weights is None else resized(weights, slots, 0)
+    values, cumulative, order, bad_weights = _sort(
+        resized(values, slots, np.nan), weights, keep_order
     )
     size = length - missing if cumulative is None else (~xp.isnan(values)).sum(1)
 
@@ -166,10 +191,11 @@ def sort_samples(samples: Samples, strict: bool, periodic: bool) -> tuple[Sorted
         outside |= samples.beyond(ends, samples.edges).any(1)
         span, bad_edges = ends_of(samples.edges), ~are_increasing(samples.edges)
     constant = ~(ends[:, 1] / 2 - ends[:, 0] / 2 > limits.eps * xp.abs(ends).max(1))
+    padding = 0 if samples.padding is None else samples.padding
     status = first_fault(
         [
             (missing == length, Status.NO_DATA),
-            ((missing > 0) & strict, Status.MISSING),
+            ((missing > padding) & strict, Status.MISSING),
             (bad_weights, Status.BAD_WEIGHTS),
             (xp.isinf(ends).any(1), Status.INFINITE),
             (constant & (size + missing < length), Status.BAD_WEIGHTS),
@@ -179,7 +205,9 @@ def sort_samples(samples: Samples, strict: bool, periodic: bool) -> tuple[Sorted
         ]
     )
     domain, bad = domain_of(samples, span, status == 0), status != 0
-    reading = Reading(domain, 1.0 * size, missing, status)
+    effective = 1.0 * size if cumulative is None else cumulative[:, -1]
+    reading = Reading(domain, 1.0 * size, effective, missing - padding, status)
+    both_signs = (ends[:, :1] < 0) & (ends[:, 1:] > 0)
 
     values -= domain.origin[:, None]  # NumPy works in place, on the sorted copy
     values /= domain.scale[:, None]
@@ -187,7 +215,10 @@ def sort_samples(samples: Samples, strict: bool, periodic: bool) -> tuple[Sorted
     values, cumulative = only_where(bad, _stand_in, (values, cumulative), (values, cumulative))
     size = xp.where(bad, slots, size)
     total = 1.0 * size[:, None] if cumulative is None else cumulative[:, -1:]
-    middle = take(values, (size[:, None] - np.array([0, 1])) // 2).sum(1) / 2
-    resolution = TIED * limits.eps * abs(middle + domain.origin / domain.scale) + 1e8 * limits.tiny
-    ends = extremes(values, size)
-    return Sorted(values, size[:, None], total, cumulative, ends, resolution[:, None]), reading
+    if cumulative is not None:
+        values = _without_negligible_ends(values, cumulative)
+    # Values of both signs may be differences, whose rounding is that of a typical value.
+    middle = take(values, (size[:, None] - np.array([0, 1])) // 2).sum(1, keepdims=True) / 2
+    typical = abs(middle * both_signs + (domain.origin / domain.scale)[:, None])
+    resolution, ends = TIED * limits.eps * typical + 1e8 * limits.tiny, extremes(values, size)
+    return Sorted(values, size[:, None], total, cumulative, ends, resolution, order), reading

@@ -6,18 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from htf_jax._arrays import Column, NdArray, Rows, namespace
+from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
 from htf_jax._binning.heaps import HEAP_PHASES, Heaps, find_heaps
+from htf_jax._binning.lattice import lattice_step, local_step
 from htf_jax._binning.sorting import Sorted, even_levels
-from htf_jax._rowwise import only_where, preceded, steps, take
+from htf_jax._rowwise import Indices, halves, only_where, preceded, resized, steps, take
 
 PROBES = 256  # evenly spaced quantiles; they meet every value that holds 0.4% of the sample
 MOST_ATOMS = 18  # the 16 heaviest values, and the two ends
 BACKGROUND_RANK = 8  # the tie after this many heavier ones shows how heavy an ordinary tie is
 ATOM_RATIO = 3.0  # an atom outweighs that tie, and its own neighbours, by this much
 ATOM_COUNT, ATOM_SHARE = 5.0, 0.005  # and holds this many values, and this share of the sample
-# On a lattice the shortest gaps are all alike: exactly, or roughly where most values repeat.
-EXACT_LATTICE, ROUGH_LATTICE = 0.99, 0.6
+# A bound cuts a lattice cell in half, so a value there need only match its neighbour.
+ON_BOUND_RATIO = 0.75
+# One weighted value is an atom if it holds this share, and outweighs that tie by this much.
+DOMINANT_SHARE, DOMINANT_RATIO = 0.1, 30.0
 
 
 class Ties(NamedTuple):
@@ -31,54 +34,58 @@ class Ties(NamedTuple):
     ordinary: Bool[NdArray, "rows probes"]  # which probes are not atoms
 
 
-def lattice_step(sample: Sorted, gaps: Rows, counts: Rows) -> Column:
-    """The step, from the gaps beside distinct probes; `counts` is 0 where a probe is repeated."""
-    xp = namespace(gaps)
-    gaps, number = xp.sort(gaps), xp.isfinite(gaps).sum(1, keepdims=True)
-    short, usual = take(gaps, number // 50), take(gaps, number * 3 // 10)
-    repeated = ((counts > 1.5).sum(1) > xp.maximum((counts > 0).sum(1) / 2, 2))[:, None]
-    alike = short >= xp.where(repeated, ROUGH_LATTICE, EXACT_LATTICE) * usual
-    # Few gaps can be alike by chance, but then they are few enough to be taken at their word.
-    enough = (number > 6) | (short * (number // 2) >= EXACT_LATTICE * steps(sample.ends))
-    return xp.where(alike & (enough | repeated) & (usual < np.inf), usual, 0.0)
-
-
 def _beside_ends(sample: Sorted) -> Rows:
-    """The heaviest tie among the three values next to each end."""
+    """The mean count of the three values next to each end."""
     xp, ends = namespace(sample.values), sample.ends
-    (start, stop), heaviest = sample.ranks(ends), 0 * ends
+    (start, stop), total = sample.ranks(ends), 0 * ends
     for _ in range(3):
         at = sample.at(xp.where(np.array([True, False]), stop, start - 1))
         start, stop = sample.ranks(at := at.clip(ends[:, :1], ends[:, 1:]))
-        heaviest = xp.maximum(heaviest, sample.count_between(start, stop) * (at != ends[:, ::-1]))
-    return heaviest
+        total = total + sample.count_between(start, stop) * (at != ends[:, ::-1])
+    return total / 3
 
 
-def find_atoms(sample: Sorted, heaviest: Rows, background: Column, ties: Ties) -> Rows:
+def _neighbours(sample: Sorted, values: Rows, ranks: tuple[Indices, Indices], ties: Ties) -> Rows:
+    """The heaviest count in the lattice cells and the heaps next to each value."""
+    xp, step = namespace(values), ties.step
+    below, above = halves(local_step(sample, xp.hstack(ranks), step) * (step > 0))
+    phases = np.r_[-HEAP_PHASES:0, 1 : HEAP_PHASES + 1][:, None] / HEAP_PHASES
+    heaps = ties.heaps.spacing[..., None] * phases + 0 * values[:, None]
+    distance = xp.concatenate([-below[:, None], above[:, None], heaps], 1)
+    radius = 0.499 * ties.heaps.width(step)[:, :, None]
+    return (sample.count_near(values[:, None] + distance, radius) * (abs(distance) > radius)).max(1)
+
+
+def find_atoms(sample: Sorted, heaviest: Rows, ordinary: Column, ties: Ties, support: Pair) -> Rows:
     """Those of the heaviest values and the two ends that are atoms; NaN for the others."""
     xp = namespace(heaviest)
     values = xp.concatenate([sample.ends, heaviest], 1)
-    # Limits collect values, so an end need only outweigh the few values next to it.
-    background = xp.concatenate([_beside_ends(sample), background + 0 * heaviest], 1)
-    phases = 1 - np.arange(HEAP_PHASES) / HEAP_PHASES
-    distance = xp.concatenate([ties.step, ties.heaps.spacing * phases], 1)
-    distance = xp.concatenate([distance, -distance], 1)[:, :, None]
-    radius = 0.499 * ties.heaps.width(ties.step)[:, :, None]
-    neighbours = sample.count_near(values[:, None] + distance, radius) * (xp.abs(distance) > radius)
-    least = xp.maximum(
-        ATOM_SHARE * sample.total, ATOM_RATIO * xp.maximum(background, neighbours.max(1))
-    )
-    # One heavy weight is not an atom: the value itself must recur.
     start, stop = sample.ranks(values)
-    is_atom = (stop - start >= ATOM_COUNT) & (
-        sample.count_between(start, stop) >= xp.maximum(least, ATOM_COUNT)
+    count, neighbours = (
+        sample.count_between(start, stop),
+        _neighbours(sample, values, (start, stop), ties),
+    )
+    # Limits collect values, so an end need only outweigh the few values next to it. Among heaps,
+    # the neighbouring ones are the measure.
+    inner = ordinary * (ties.heaps.spacing == 0) + 0 * heaviest
+    least = ATOM_RATIO * xp.maximum(xp.concatenate([_beside_ends(sample), inner], 1), neighbours)
+    on_bound = resized((sample.ends == support) & (ties.step > 0), values.shape[1], False)
+    least = xp.where(on_bound, ON_BOUND_RATIO * neighbours + 2 * xp.sqrt(count), least)
+    recurs = xp.minimum(stop - start, count) >= ATOM_COUNT
+    is_atom = recurs & (count >= xp.maximum(least, ATOM_SHARE * sample.total))
+    is_atom |= (
+        (ordinary > 0)
+        & (count >= xp.maximum(DOMINANT_SHARE * sample.total, DOMINANT_RATIO * ordinary))
+        & (stop - start < ATOM_COUNT)
     )
     same = xp.abs(values[:, :, None] - values[:, None]) <= sample.tolerance(values)[:, None]
     return xp.where(is_atom & ~(xp.tril(same, -1) & is_atom[:, None]).any(2), values, np.nan)
 
 
-def _heaps_and_atoms(heaping: bool, sample: Sorted, ties: Ties, counts: Rows, own: Rows) -> Ties:
-    xp, probes = namespace(counts), ties.probes
+def _heaps_and_atoms(
+    heaping: bool, sample: Sorted, ties: Ties, sizes: Rows, own: Rows, support: Pair
+) -> Ties:
+    xp, probes = namespace(own), ties.probes
     heaviest = xp.argsort(-own, stable=True)[:, : MOST_ATOMS - 1]
     values, own = take(probes, heaviest), take(own, heaviest)
     if heaping:
@@ -86,27 +93,31 @@ def _heaps_and_atoms(heaping: bool, sample: Sorted, ties: Ties, counts: Rows, ow
     # A sample of a few values that all recur is discrete, and each is an atom.
     background = own[:, BACKGROUND_RANK, None]
     background = xp.where((own[:, -1:] > 0) | (background < ATOM_COUNT), background, 0.0)
-    atoms = find_atoms(sample, values[:, :-1], background, ties)
+    atoms = find_atoms(sample, values[:, :-1], background, ties, support)
     ordinary = ~(
         xp.abs(probes[:, None] - atoms[..., None]) <= sample.tolerance(probes)[:, None]
     ).any(1)
-    repeats = (counts * ordinary).sum(1) / xp.maximum(ordinary.sum(1), 1)
+    repeats = (sizes * ordinary).sum(1) / xp.maximum(ordinary.sum(1), 1)
     return ties._replace(atoms=atoms, repeats=repeats[:, None], ordinary=ordinary)
 
 
-def find_ties(sample: Sorted, heaping: bool) -> Ties:
+def find_ties(sample: Sorted, support: Pair, heaping: bool) -> Ties:
     """Reads the pattern from evenly spaced quantiles."""
     xp, probes = namespace(sample.values), sample.quantile(even_levels(PROBES))
     start, stop = sample.ranks(xp.concatenate([sample.ends, probes], 1))
-    counts = sample.count_between(start, stop)
-    start, stop, at_ends, counts = start[:, 2:], stop[:, 2:], counts[:, :2], counts[:, 2:]
+    tied = (stop - start)[:, :2].max(1) + (stop - start)[:, 2:].max(1) >= ATOM_COUNT
+    start, stop = start[:, 2:], stop[:, 2:]
+    sizes, counts = 1.0 * (stop - start), sample.count_between(start, stop)
     own = xp.where(steps(preceded(-1, start)) > 0, counts, 0.0)  # each value's count, once
     gaps = sample.at(stop) - probes, probes - sample.at(start - 1)
     step = lattice_step(
-        sample, xp.concatenate([xp.where(own > 0, g, np.inf) for g in gaps], 1), own
+        sample, xp.concatenate([xp.where(own > 0, g, np.inf) for g in gaps], 1), sizes * (own > 0)
     )
 
     atoms, heaps = xp.full((len(step), MOST_ATOMS), np.nan), Heaps(0 * step, 0 * step)
-    plain = Ties(step, atoms, heaps, counts.mean(1, keepdims=True), probes, counts >= 0)
-    tied = at_ends.max(1) + counts.max(1) >= ATOM_COUNT
-    return only_where(tied, partial(_heaps_and_atoms, heaping), (sample, plain, counts, own), plain)
+    plain = Ties(step, atoms, heaps, sizes.mean(1, keepdims=True), probes, counts >= 0)
+    if sample.cumulative is not None:
+        tied |= counts.max(1) >= DOMINANT_SHARE * sample.total[:, 0]
+    return only_where(
+        tied, partial(_heaps_and_atoms, heaping), (sample, plain, sizes, own, support), plain
+    )

@@ -10,7 +10,9 @@ import numpy as np
 from htf_jax._arrays import NdArray, namespace
 from htf_jax._density import distribution, queries
 from htf_jax._density.curve import Curve
+from htf_jax._density.functionals import Interval
 from htf_jax._density.record import Record
+from htf_jax._rowwise import running_sum
 from htf_jax._runtime.threads import threaded
 
 Curves = tuple[Curve, NdArray]  # the replicates' curves, and whether each was fitted
@@ -20,6 +22,7 @@ BLOCK = 2**16  # replicates times points evaluated at once on the host: they sta
 # A jump is placed only to within a bin or so, so each replicate is read up to SHIFT bins aside.
 # Past FULL_BIN counts in a bin the shift shrinks, or it would swamp the sampling error.
 SHIFT, FULL_BIN = 2.0, 30.0
+SHARP, SHARP_SHIFT, NEAR, COUNT_SHIFT = 0.5, 1.0, 1, 0.0
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many are taken
 # Transformations under which a replicate's deviation is near normal, and their inverses.
 STABILISERS: dict[str, tuple[Callable[[NdArray], NdArray], ...]] = {
@@ -35,13 +38,6 @@ class Band(NamedTuple):
     """Confidence limits for a curve. Batch axes come last."""
 
     x: NdArray
-    lower: NdArray
-    upper: NdArray
-
-
-class Interval(NamedTuple):
-    """Confidence limits for a statistic."""
-
     lower: NdArray
     upper: NdArray
 
@@ -79,15 +75,36 @@ def _values(of: str, estimate: Record, refits: Curves, z: NdArray) -> NdArray:
     if of == "cdf":
         values = distribution.mass_beyond(curves, z, False, index)
     else:
-        expected = binned.counts.sum(-1, keepdims=True) * xp.exp(curve.log_mass[..., 1:-1])
+        body = curve.body(binned.slots)
+        expected = binned.counts.sum(-1, keepdims=True) * xp.exp(curve.log_mass[..., body])
         shift = SHIFT * xp.diff(binned.edges) * FULL_BIN / xp.maximum(expected, FULL_BIN)
-        shift = xp.pad(shift * ~binned.unsmoothed, [(0, 0)] * (shift.ndim - 1) + [(1, 1)])
+        if estimate.relaxation is not None:
+            height = curve.log_mass[..., body] - xp.log(xp.maximum(xp.diff(binned.edges), 1e-30))
+            height = xp.where(binned.in_use & ~binned.unsmoothed, height, np.nan)
+            bend = xp.nan_to_num(abs(xp.diff(height, 2)))
+            bend = xp.pad(bend, [(0, 0)] * (bend.ndim - 1) + [(1, 1)])
+            near = running_sum(bend**2, NEAR + 0 * binned.bins[..., None]) ** 0.5
+            shift = xp.diff(binned.edges) * (
+                SHARP_SHIFT * xp.minimum(near / SHARP, 1) ** 2
+                + COUNT_SHIFT / xp.maximum(expected, COUNT_SHIFT / 2 + 1e-9)
+            )
+        shift = xp.pad(
+            shift * ~binned.unsmoothed, [(0, 0)] * (shift.ndim - 1) + [(body.start,) * 2]
+        )
+        limit = (
+            shift
+            if estimate.relaxation is None
+            else xp.pad(
+                2 * xp.diff(binned.edges) * ~binned.unsmoothed,
+                [(0, 0)] * (shift.ndim - 1) + [(body.start,) * 2],
+            )
+        )
         side = (np.arange(len(good)) * GOLDEN % 1 * 2 - 1).astype(shift.dtype)
         moved = z + side.reshape(-1, *[1] * (good.ndim - 1)) * distribution.pick(shift, index)
         inside = (moved >= binned.edges[..., 0]) & (moved <= binned.edges[..., -1])
         there = distribution.piece_at(curve, moved)
         # Nor is it read on an atom, or from a wide bin deep among narrow ones.
-        inside &= abs(moved - z) < 2 * distribution.pick(shift, there)
+        inside &= abs(moved - z) < 2 * distribution.pick(limit, there)
         z, index = xp.where(inside, moved, z), xp.where(inside, there, index)
         values = xp.exp(distribution.log_density(curves, z, index))
     return xp.moveaxis(xp.where(good, values, np.nan), 1, 0)

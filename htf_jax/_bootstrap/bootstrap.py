@@ -97,11 +97,19 @@ def bootstrap(
     record = jax.lax.stop_gradient(record) if is_traced(record) else record
     variable = np.arange(math.prod(batch), dtype=np.int32).reshape(batch)
     words = key_words(key)[(None,) * len(batch)]
-    own = record.binned, record.domain.support, record.pilot, record.status, words, variable
-    binned, support, pilot, status, words, variable = jax.tree.map(lambda x: x[None], own)
+    own = (
+        record.binned,
+        record.domain.support,
+        record.pilot,
+        record.relaxation,
+        record.status,
+        words,
+        variable,
+    )
+    *fitted, words, variable = jax.tree.map(lambda x: x[None], own)
     seeds = Seeds(words, variable, _numbered(replicates, len(batch), devices))
     stage = Stage(refit_rows, labels.smoothing, slots, labels.smoothing.precision)
-    parents = Parent(binned, support, pilot, status, seeds)
+    parents = Parent._make([*fitted, seeds])
     refits = map_stage(stage, parents, len(batch) + 1, progress, size)
     found = Replicates(density, Density(_as_record(record, refits, replicates), labels))
     _report(found)

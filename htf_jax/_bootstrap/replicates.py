@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from htf_jax._arrays import NdArray, check_choice, is_traced, namespace
-from htf_jax._bootstrap.bands import STABILISERS, Band, Interval, Kind, Level, limits, percentiles
+from htf_jax._arrays import NdArray, check_choice, check_level, namespace
+from htf_jax._bootstrap.bands import STABILISERS, Band, Interval, Kind, limits, percentiles
 from htf_jax._density import queries
 from htf_jax._density.density import Density
 from htf_jax._inputs.numbers import Values, in_user_units, read_points
@@ -19,11 +19,6 @@ from htf_jax._runtime.devices import stays_on_device
 from htf_jax._runtime.settings import standard_promotion
 
 GRID_POINTS = 512
-
-
-def _check_level(level: Level) -> None:
-    if not is_traced(level) and not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, not {level}.")
 
 
 def _grid(xp: ModuleType, density: Density) -> NdArray:
@@ -72,7 +67,7 @@ class Replicates:
             simultaneous: Whether it should hold at all of x at once, and not point by point.
             of: `"pdf"` or `"cdf"`.
         """
-        _check_level(level)
+        check_level(level)
         check_choice("of", of, tuple(STABILISERS))
         record, labels = self.estimate._record, self.estimate._labels
         if x is None:
@@ -107,7 +102,7 @@ class Replicates:
                 with any batch axes last. Under `jit` it is vmapped.
             level: The share of samples for which the interval should hold the truth.
         """
-        _check_level(level)
+        check_level(level)
         good, batch = self.densities.converged, self.estimate.batch_shape
         xp: ModuleType
         values: NdArray

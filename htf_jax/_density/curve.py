@@ -1,4 +1,4 @@
-"""The fitted curve: log-linear pieces that keep each bin's mass, and two exponential tails."""
+"""The fitted curve: log-linear pieces that keep each bin's mass, and two tails of such pieces."""
 
 from typing import NamedTuple
 
@@ -6,21 +6,29 @@ import numpy as np
 from jaxtyping import Float
 
 from htf_jax._arrays import Codes, NdArray, Pair, Rows, namespace
-from htf_jax._binning.binned import Binned, ends_of
-from htf_jax._rowwise import clip, steps, take
+from htf_jax._binning.binned import SIDES, Binned, ends_of
+from htf_jax._rowwise import clip, halves, steps, take
 
 NO_MASS = -1e30  # a log mass of nothing: finite, so that derivatives stay so
-TAIL_LENGTH = 750.0  # in decay lengths: beyond it the mass is below the least float64
-LONGEST_DECAY = 2.0  # in ranges of the bins; a tail that would need more holds less mass
+# A tail's pieces start where these logs of its mass have gone. The last one is exponential.
+DEPTHS = np.array([0, 0.5, 1, 1.6, 2.3, 3.1, 4, 5, 6.2, 7.6, 9.3, 11.3, 13.7, 16.5, 20])
+TAIL_LENGTH = 750.0  # of that one, in decay lengths: the mass beyond is below the least float64
+TAIL_LIFT = (1 / 30, 3.0)  # how far a power tail's first height may move to meet the curve
 MOST_UNEVEN = 1e6  # neighbouring widths count as at most this unequal
 
 
 class Curve(NamedTuple):
-    """Pieces in standard units: the lower tail, the slots of the bins, the upper tail."""
+    """Pieces in standard units: the lower tail's, the slots of the bins, the upper tail's."""
 
     breaks: Float[NdArray, "*batch pieces+1"]
     log_mass: Float[NdArray, "*batch pieces"]
     tilt: Float[NdArray, "*batch pieces"]  # the change in log density across the piece
+    power: Float[NdArray, "*batch 2"]  # ξ, of a power tail that nothing ends; else 0
+
+    def body(self, slots: int) -> slice:
+        """Which pieces are the slots."""
+        first = (self.tilt.shape[-1] - slots) // 2
+        return slice(first, first + slots)
 
 
 def mean_height(fall: NdArray) -> NdArray:
@@ -75,6 +83,34 @@ def _tilts(height: Rows, width: Rows, binned: Binned, periodic: bool) -> Rows:
     return xp.where(has_left & has_right, both, left_only + right_only)
 
 
+def _tails(log_mass: Pair, decay: Pair, binned: Binned, support: Pair) -> tuple[NdArray, ...]:
+    """The outer breaks, log masses and tilts of each tail's pieces, from the bins outwards.
+
+    A tail is a generalised Pareto distribution, which is exponential at power 0. Past a zero that
+    ends it, only the last piece goes on, so that the log density stays finite.
+    """
+    xp, limits, ends = namespace(decay), np.finfo(decay.dtype), ends_of(binned.edges)
+    decay, present = decay[..., None], binned.tails[..., None] > 0
+    power = xp.maximum(binned.tail_power, 1e-12)[..., None]
+    room, most = (abs(end - ends)[..., None] * present for end in (binned.tail_end, support))
+    free = xp.expm1(power * DEPTHS) / power * decay
+    near = xp.where(free < room, free, room)
+    depth = xp.where(free < room, DEPTHS, xp.log1p(power * near / decay) / power)
+    last_decay = decay * xp.exp(power * depth[..., -1:])
+    length = xp.minimum(TAIL_LENGTH * last_decay, most - near[..., -1:])
+    fall, real = steps(depth), steps(depth) > limits.eps
+    shares = xp.log(-xp.expm1(-xp.where(real, fall, 1.0))) - depth[..., :-1]
+    shares = xp.concatenate(
+        [xp.where(real, shares, NO_MASS), xp.where(length > 0, -DEPTHS[-1], NO_MASS)], 2
+    )
+    outer = xp.concatenate([near[..., 1:], near[..., -1:] + length], 2)
+    fall = xp.concatenate([fall * (1 + power), length / last_decay], 2)
+    sides = SIDES[:, None]
+    outer = xp.where(outer == room, binned.tail_end[..., None], ends[..., None] + sides * outer)
+    outer = xp.where(present, outer, ends[..., None])
+    return outer, xp.maximum(log_mass[..., None] + shares, NO_MASS), -sides * fall
+
+
 def build_curve(
     log_counts: Rows, binned: Binned, support: Pair, status: Codes, periodic: bool
 ) -> Curve:
@@ -87,22 +123,25 @@ def build_curve(
     tilt = _tilts(height, width, binned, periodic)
 
     # A tail starts at the curve's own height, and decays at the rate that gives its mass.
-    ends, side, present = ends_of(edges), np.array([-1, 1]), binned.tails > 0
+    ends, present = ends_of(edges), binned.tails > 0
     end_bins = (binned.bins[:, None] - 1) * np.array([0, 1])
     slope = take(tilt, end_bins)
     start = (
-        take(height, end_bins) - xp.log(mean_height(xp.abs(slope))) + xp.minimum(side * slope, 0)
+        take(height, end_bins) - xp.log(mean_height(xp.abs(slope))) + xp.minimum(SIDES * slope, 0)
     )
-    wanted = xp.log(xp.where(present, binned.tails, 1.0)) - start
-    log_decay = xp.minimum(wanted, xp.log(LONGEST_DECAY * steps(ends)))
-    decay = xp.maximum(xp.exp(log_decay), 8 * limits.eps * abs(ends))
-    length = side * xp.minimum(TAIL_LENGTH * decay, abs(support - ends)) * present
-    tails = ends + length, xp.where(present, start + log_decay, NO_MASS), -length / decay
-
+    mass, longest = xp.log(xp.where(present, binned.tails, 1.0)), xp.log(binned.tail_decay)
+    # The extremes know a power tail's far end better than the curve does. So it keeps the curve's
+    # height, and trades mass against scale to reach the same far end.
+    power, lift = binned.tail_power, clip(start - mass + longest, *np.log(TAIL_LIFT))
+    start = xp.where(power > 0, mass - longest + lift, start)
+    log_decay = xp.where(
+        power > 0, longest - lift * power / (1 + power), xp.minimum(mass - start, longest)
+    )
+    decay = xp.maximum(xp.exp(log_decay), 64 * limits.eps * abs(ends) + limits.tiny**0.9)
+    tails = _tails(start + log_decay, decay, binned, support)
     breaks, log_mass, tilt = (
-        xp.hstack([tail[:, :1], body, tail[:, 1:]])
+        xp.hstack([tail[:, 0, ::-1], body, tail[:, 1]])
         for tail, body in zip(tails, (edges, inner, tilt), strict=True)
     )
-    return Curve(
-        clip(breaks, support[:, :1], support[:, 1:]), log_mass - log_sum(log_mass, 1), tilt
-    )
+    breaks, power = clip(breaks, *halves(support)), binned.tail_power * xp.isinf(binned.tail_end)
+    return Curve(breaks, log_mass - log_sum(log_mass, 1), tilt, power)

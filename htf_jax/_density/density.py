@@ -1,29 +1,28 @@
 """`Density`: a fitted distribution, or a batch of them."""
 
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
-from htf_jax._arrays import NdArray, is_traced, namespace
-from htf_jax._density import queries, storage
-from htf_jax._density.describing import describe
+from htf_jax._arrays import NdArray, is_traced, namespace, real_array
+from htf_jax._density import describing, functionals, indexing, queries, storage
 from htf_jax._density.distribution import peaks
+from htf_jax._density.functionals import Atoms, Interval
 from htf_jax._density.record import Labels, Record
-from htf_jax._inputs.numbers import Values, as_time, in_user_units
+from htf_jax._inputs.numbers import Values, in_user_units
 from htf_jax._keys import Key, as_key
 from htf_jax._runtime.devices import stays_on_device
 from htf_jax._runtime.settings import standard_promotion
 from htf_jax._status import Advice, advice_for
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.axes import Axes
-
-Index: TypeAlias = Hashable | slice | NdArray | list[Hashable]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -51,8 +50,13 @@ class Density:
     def tree_unflatten(cls, labels: Labels, children: tuple[Record]) -> "Density":
         return cls(children[0], labels)
 
+    @property
+    def _named(self) -> Labels:
+        """The labels, without names that a transformation has made stale."""
+        return self._labels._replace(names=self.names)
+
     def _ask(self, question: queries.Question, x: Values = 0.0) -> NdArray:
-        return queries.ask(question, self._record, self._labels, x)
+        return queries.ask(question, self._record, self._named, x)
 
     def pdf(self, x: Values) -> NdArray:
         """The density at x; for dates, per tick of the sample's own unit."""
@@ -76,6 +80,36 @@ class Density:
         """The quantile at level q: the inverse of `cdf`."""
         return self._ask(queries.ppf, q)
 
+    def isf(self, p: Values) -> NdArray:
+        """The point with probability p above it: the inverse of `sf`, accurate where p is small."""
+        return self._ask(queries.isf, p)
+
+    def median(self) -> NdArray:
+        """The median."""
+        return self.ppf(0.5)
+
+    @standard_promotion
+    def interval(self, level: ArrayLike = 0.95) -> Interval:
+        """The interval of that mass that leaves as much below it as above."""
+        if not is_traced(level) and not np.all(abs(np.asarray(level) - 0.5) <= 0.5):
+            raise ValueError(f"level must lie between 0 and 1, not {level}.")
+        outside = (1 - real_array(level, "level")) / 2
+        return Interval(self.ppf(outside), self.isf(outside))
+
+    def hdi(self, level: ArrayLike = 0.95, *, max_pieces: int | None = None) -> Interval:
+        """The smallest set of that mass: an entry for each of its pieces, on the first axis.
+
+        Args:
+            level: The mass.
+            max_pieces: The length of that axis, which is padded with NaN. By default it is what is
+                needed, or 8 under `jit`. There a density that needs more answers NaN throughout.
+        """
+        return functionals.hdi(self._record, self._labels, level, max_pieces)
+
+    def expect(self, f: Callable[[NdArray], ArrayLike]) -> NdArray:
+        """The mean of `f(X)`, by quadrature. `f` works elementwise, with any batch axes last."""
+        return functionals.expect(self._record, self._labels, f)
+
     @standard_promotion
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> NdArray:
         """Draws of shape `shape + batch_shape`, by inverting the cdf. `key` may be an integer."""
@@ -88,22 +122,17 @@ class Density:
         return self.ppf((bits.astype(float) + 0.5) / 2.0**32)
 
     def mean(self) -> NdArray:
-        """The mean."""
+        """The mean. If a tail is too heavy for one it is infinite, and if both are, NaN."""
         return self._ask(queries.mean)
 
     def var(self) -> NdArray:
-        """The variance; for dates, in squared ticks."""
+        """The variance, infinite if a tail is too heavy for one; for dates, in squared ticks."""
         with np.errstate(over="ignore"):
             return self._ask(queries.std) ** 2
 
     def std(self) -> NdArray:
         """The standard deviation; for dates, a duration."""
-        value, time = self._ask(queries.std), self._labels.time
-        return (
-            value
-            if time is None or isinstance(value, jax.Array)
-            else as_time(value, 0.0, time, True)
-        )
+        return queries.spread(self._record, self._labels)
 
     def entropy(self) -> NdArray:
         """The differential entropy, in nats."""
@@ -120,7 +149,9 @@ class Density:
         if not self.converged:
             raise ValueError(f"This density was not fitted. {self.advice}")
         curve = jax.tree.map(np.asarray, self._record.curve)
-        return self._points(peaks(curve, prominence, self._labels.smoothing.periodic))
+        return self._points(
+            peaks(curve, self._record.binned.slots, prominence, self._labels.smoothing.periodic)
+        )
 
     def evaluate(self, points: Values) -> NdArray:
         """`pdf`, with the shapes of SciPy's `gaussian_kde.evaluate`."""
@@ -157,7 +188,7 @@ class Density:
 
     @property
     def names(self) -> tuple[Hashable, ...] | None:
-        """The fitted columns of a frame, along the last batch axis."""
+        """The fitted columns, variables or groups, along the last batch axis."""
         names = self._labels.names
         return names if names is not None and self.batch_shape[-1:] == (len(names),) else None
 
@@ -187,6 +218,21 @@ class Density:
         return self._record.size[()]
 
     @property
+    def effective_size(self) -> NdArray:
+        """The sample's worth in independent observations, given weights, ties and dependence."""
+        return self._fitted(self._record.effective_size, np.nan)
+
+    @property
+    def atoms(self) -> Atoms:
+        """`(x, mass)` of the values that hold mass of their own. Not available under `jit`."""
+        return functionals.atoms(self._record, self._labels)
+
+    @property
+    def missing_labels(self) -> int:
+        """How many observations were left out of every group, as `by` had no label for them."""
+        return self._labels.missing_labels
+
+    @property
     def missing(self) -> NdArray:
         """How many values were missing, and left out."""
         return self._record.missing[()]
@@ -208,7 +254,7 @@ class Density:
 
     @property
     def dispersion(self) -> NdArray:
-        """The factor by which heaping inflated the variance of the counts, and divided them."""
+        """The factor by which ties or dependence inflated the counts' variance, and divided them."""
         return self._fitted(self._record.binned.dispersion, np.nan)
 
     @property
@@ -264,44 +310,25 @@ class Density:
     def __iter__(self) -> Iterator["Density"]:
         return (self._at((i,)) for i in range(len(self)))
 
-    def __getitem__(self, index: Index) -> "Density":
-        """Some of a batch, by position or by the name of a column."""
-        names = self.names or ()
-        if isinstance(index, str | int | tuple) and index in names:
-            return self._at((..., names.index(index)))
-        if isinstance(index, list) and index and all(name in names for name in index):
-            return self._at((..., [names.index(name) for name in index]))
-        if isinstance(index, str):
-            reason = "was skipped, as it is not numeric" if index in self.skipped else "is not here"
-            raise KeyError(f"Column {index!r} {reason}. The fitted columns are {list(names)}.")
-        return self._at(index if isinstance(index, tuple) else (index,))
+    def __getitem__(self, index: indexing.Index) -> "Density":
+        """Some of a batch: by position, by name, or by the start of a name that is a tuple."""
+        return Density(*indexing.select(self._record, self._named, index))
 
     def _at(self, index: tuple[Any, ...]) -> "Density":
-        batch, names, traced = self.batch_shape, None, is_traced(index)
-        if not traced:
-            columns = np.broadcast_to(np.arange(batch[-1]) if batch else 0, batch)[index]
-            if self.names and columns.ndim and columns.size:
-                first = columns.reshape(-1, columns.shape[-1])[0]
-                named = (columns == first).all() and len(set(first)) == len(first)
-                names = tuple(self.names[i] for i in first) if named else None
-
-        def part(leaf: NdArray) -> NdArray:
-            leaf = jnp.asarray(leaf) if traced else leaf
-            found = leaf[(*index, *[slice(None)] * (leaf.ndim - len(batch)))]
-            return found if isinstance(found, jax.Array) else np.asarray(found)
-
-        return Density(
-            jax.tree.map(part, self._record), self._labels._replace(names=names, skipped=())
-        )
+        return Density(*indexing.at(self._record, self._named, index))
 
     def __repr__(self) -> str:
-        return describe(self._record, self._labels)
+        return describing.describe(self._record, self._labels)
+
+    def summary(self) -> "pandas.DataFrame":
+        """A pandas table with a row for each density: sizes, moments, quantiles, modes and ties."""
+        return describing.summary(self._record, self._named)
 
     def plot(self, ax: "Axes | np.ndarray | None" = None, **options: Any) -> "Axes | np.ndarray":  # noqa: ANN401
         """Draws the density, and returns the axes. See `htf_jax.plotting.plot_density`."""
         from htf_jax._density.drawing import draw
 
-        return draw(self._record, self._labels._replace(names=self.names), ax, **options)
+        return draw(self._record, self._named, ax, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the density to `path`, atomically, as a versioned file that needs no pickle."""

@@ -3,10 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
 
 from htf_jax._arrays import NdArray, namespace
 from htf_jax._density.curve import Curve, mean_height
 from htf_jax._rowwise import take
+
+# The powers ξ from which a mean and a variance are infinite. The first is short of 1, since the
+# commonest such tail, Cauchy's, lies right at the limit, and its estimate falls on either side.
+MOMENT_LIMITS = {1: 0.85, 2: 0.5}
 
 
 class _Piece(NamedTuple):
@@ -26,7 +31,7 @@ def pick(table: NdArray, index: NdArray) -> NdArray:
 
 
 def _pieces(curve: Curve, index: NdArray | None = None) -> _Piece:
-    xp, tables = namespace(*curve), (curve.breaks[..., :-1], curve.breaks[..., 1:], *curve[1:])
+    xp, tables = namespace(*curve), (curve.breaks[..., :-1], curve.breaks[..., 1:], *curve[1:3])
     start, stop, log_mass, tilt = (t if index is None else pick(t, index) for t in tables)
     limits = np.finfo(start.dtype)
     width = xp.where(stop > start, stop - start, limits.eps * abs(start) + limits.tiny**0.25)
@@ -117,16 +122,40 @@ def quantile(curve: Curve, q: NdArray) -> NdArray:
     )
 
 
-def moments(curve: Curve) -> tuple[NdArray, NdArray, NdArray]:
-    """The mean, the standard deviation and the entropy."""
-    xp, piece = namespace(*curve), _pieces(curve)
-    small = piece.fall < 0.2
-    f, t = xp.where(small, 1.0, piece.fall), xp.where(small, piece.fall, 0.0)
-    # The mean and variance of the distance from the higher end, in widths.
+def mirrored(curve: Curve) -> Curve:
+    """The curve of −z."""
+    breaks, log_mass, tilt, power = (table[..., ::-1] for table in curve)
+    return Curve(-breaks, log_mass, -tilt, power)
+
+
+def depth_moments(fall: NdArray) -> tuple[NdArray, NdArray]:
+    """The mean and variance of the distance from a piece's higher end, in widths."""
+    xp, small = namespace(fall), fall < 0.2
+    f, t = xp.where(small, 1.0, fall), xp.where(small, fall, 0.0)
     odds = xp.exp(-f) / xp.expm1(-f)
     depth = xp.where(small, 1 / 2 - t / 12 + t**3 / 720 - t**5 / 30240, 1 / f + odds)
     spread = 1 / 12 - t**2 / 240 + t**4 / 6048 - t**6 / 172800
-    spread = xp.where(small, spread, 1 / f**2 - odds / xp.expm1(-f))
+    return depth, xp.where(small, spread, (1 / f) ** 2 - odds / xp.expm1(-f))
+
+
+def quadrature(fall: NdArray, nodes: int) -> tuple[NdArray, NdArray]:
+    """Distances from a piece's higher end, in widths, and their weights, on a new first axis."""
+    xp, shape = namespace(fall), (nodes, *[1] * fall.ndim)
+    place, weight = (x.reshape(shape).astype(fall.dtype) for x in leggauss(nodes))
+    depth = (place + 1) / 2 / xp.maximum(fall / (2 * nodes), 1.0)  # a steep piece is soon spent
+    weight = weight * xp.exp(-fall * depth)
+    return depth, weight / weight.sum(0)
+
+
+def lacks_moment(curve: Curve, order: int, doubt: float = 1.0) -> NdArray:
+    """Whether each tail is too heavy for a moment, or within the factor `doubt` of that."""
+    return curve.power >= doubt * MOMENT_LIMITS[order]
+
+
+def moments(curve: Curve) -> tuple[NdArray, NdArray, NdArray]:
+    """The mean, the standard deviation and the entropy of the pieces."""
+    xp, piece = namespace(*curve), _pieces(curve)
+    depth, spread = depth_moments(piece.fall)
     mass, width = xp.exp(piece.log_mass), piece.stop - piece.start
     centre = xp.where(piece.falling, piece.start + depth * width, piece.stop - depth * width)
     mean = (mass * centre).sum(-1)
@@ -135,11 +164,12 @@ def moments(curve: Curve) -> tuple[NdArray, NdArray, NdArray]:
     return mean, xp.sqrt(variance), -(mass * log_height).sum(-1)
 
 
-def peaks(curve: Curve, prominence: float, periodic: bool) -> np.ndarray:
+def peaks(curve: Curve, slots: int, prominence: float, periodic: bool) -> np.ndarray:
     """The local maxima of one concrete curve that stand out by a factor 1 + `prominence`."""
-    breaks, live = curve.breaks[1:-1], np.diff(curve.breaks[1:-1]) > 0
+    body = curve.body(slots)
+    live = np.diff(breaks := curve.breaks[body.start : body.stop + 1]) > 0
     centres = ((breaks[1:] + breaks[:-1]) / 2)[live]
-    height = curve.log_mass[1:-1][live] - np.log(np.diff(breaks)[live])
+    height = curve.log_mass[body][live] - np.log(np.diff(breaks)[live])
     if periodic:
         height, centres = (np.roll(x, -height.argmin()) for x in (height, centres))
     found, top, floor, rising = [], 0, -np.inf, True

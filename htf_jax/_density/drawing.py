@@ -1,156 +1,217 @@
-"""Draws records and paths with Matplotlib. `htf_jax.plotting` describes the options."""
+"""Lays out one density, or a batch: as panels, overlaid, as ridges or as violins."""
 
 import math
-from collections.abc import Sequence
-from operator import itemgetter
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from htf_jax._arrays import NdArray, cast_floats, check_size
-from htf_jax._binning.binned import Binned
+from htf_jax._arrays import cast_floats, check_choice
 from htf_jax._density import queries
-from htf_jax._density.record import Labels, Record
-from htf_jax._inputs.numbers import in_user_units
+from htf_jax._density.panel import (
+    PLAIN_TEXT,
+    Axes,
+    Ruler,
+    Shading,
+    Style,
+    draw_panel,
+    peak_of,
+    plt,
+    region,
+)
+from htf_jax._density.record import Labels, Record, row_of
+from htf_jax._density.view import Outline, View, common_view
+from htf_jax._messages import warn
 from htf_jax._status import Status
 
-try:
-    import matplotlib.pyplot as plt
-    from matplotlib.axes import Axes
-    from matplotlib.dates import ConciseDateFormatter
-except ImportError as error:
-    raise ImportError("Plotting needs Matplotlib: install the extra 'plot'.") from error
-
-Shading = tuple[NdArray, ...]  # a band: x, and its lower and upper limits
-
-MOST_PANELS = 144
-POINTS_PER_BIN = 3
-TAIL_SHOWN = 0.05  # of the range, beyond the bins
-HEAVY = 12.0  # a range this many times the central 80% hides the bulk on a linear axis
-BARS = 2.5  # times n^0.4: the histogram merges bins into about this many bars
-HEADROOM = 1.6  # bars and bands may stretch the view to this multiple of the curve's peak
+KINDS = ("panels", "overlay", "ridge", "violin")
+MOST_PANELS, FIRST_FEW = 144, 36  # a larger batch shows only its first few
+RIDGE_HEIGHT, VIOLIN_WIDTH = 1.5, 0.42  # in rows
+VISIBLE = 1e-3  # of its peak: where a ridge or a violin ends
 
 
-def _view(record: Record, labels: Labels, logx: bool | None) -> tuple[float, float, bool]:
-    """The range to show, in ticks from the offset, and whether its axis is logarithmic."""
-    domain, binned = record.domain, record.binned
-    edges = np.asarray(domain.origin + domain.scale * binned.edges[: binned.bins + 1])
-    mass = np.where(binned.unsmoothed, 0, binned.counts)[: binned.bins] + 1e-12
-    far, near = (
-        np.interp([q, 1 - q], np.r_[0, np.cumsum(mass)] / mass.sum(), edges) for q in (0.02, 0.1)
-    )
-    low, high = edges[[0, -1]]
-    stretch = (high - low) / (near[1] - near[0])
-    if logx is None:
-        wide = (
-            near[0] > 0
-            and (far[1] > HEAVY * near[0])
-            and (stretch > HEAVY / 2 or near[1] > HEAVY**2 * near[0])
+class Member(NamedTuple):
+    """One density of the batch."""
+
+    name: str
+    outline: Outline | None  # None if it failed
+    band: Shading | None
+    status: int
+
+
+def _text(name: Hashable) -> str:
+    return ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+
+
+def _members(record: Record, labels: Labels, band: Shading | None, most: int) -> list[Member]:
+    batch, members = record.status.shape, []
+    limits = None if band is None else np.broadcast_arrays(*map(np.asarray, band))
+    for _, index in zip(range(most), np.ndindex(batch), strict=False):
+        own = cast_floats(jax.tree.map(np.asarray, row_of(record, index)), float)
+        name = _text(labels.names[index[-1]] if labels.names else index)
+        shading = None if limits is None else tuple(x[(..., *index)] for x in limits)
+        members.append(
+            Member(name, None if own.status else Outline(own, labels), shading, int(own.status))
         )
-        logx = bool(
-            wide and low >= 0 and labels.time is None and not binned.unsmoothed[0] & (low <= 0)
-        )
-    if logx:
-        if high <= 0:
-            raise ValueError("logx=True needs a density with mass above zero.")
-        low = edges[edges > 0][0]
-        margin = (high / low) ** TAIL_SHOWN
-        return low / margin, high * margin, True
-    if stretch > HEAVY:
-        atoms = edges[np.flatnonzero(binned.unsmoothed)[:, None] + np.arange(2)].ravel()
-        spread = (near[1] - near[0]) / 2
-        low, high = np.clip(
-            [min([far[0] - spread, *atoms]), max([far[1] + spread, *atoms])], low, high
-        )
-    return low - TAIL_SHOWN * (high - low), high + TAIL_SHOWN * (high - low), False
+    return members
 
 
-def _bars(binned: Binned, atoms: np.ndarray) -> tuple[NdArray, NdArray]:
-    """The histogram without its atoms, in standard units."""
-    group = max(
-        1, round(float(binned.bins / BARS / (binned.counts.sum() * binned.dispersion) ** 0.4))
-    )
-    cuts = np.unique(np.linspace(0, binned.bins, binned.bins // group + 1).round().astype(int))
-    mass = np.add.reduceat(np.where(atoms, 0, binned.counts), cuts[:-1]) / binned.counts.sum()
-    return mass / np.diff(binned.edges[cuts]), binned.edges[cuts]
+def _fault(member: Member) -> str:
+    return Status(member.status).name.lower().replace("_", " ")
 
 
-def _draw(
-    record: Record,
-    labels: Labels,
-    ax: Axes,
-    histogram: bool,
-    band: Shading | None,
-    logx: bool | None,
-    logy: bool | None,
-    style: dict[str, Any],
-) -> None:
-    record = cast_floats(jax.tree.map(np.asarray, record), float)
-    domain, binned = record.domain, record.binned
-    if record.status:
-        ax.text(
-            0.5,
-            0.5,
-            Status(int(record.status)).name.lower().replace("_", " "),
-            ha="center",
-            transform=ax.transAxes,
-        )
+def _label(member: Member) -> str:
+    return member.name if member.outline else f"{member.name} ({_fault(member)})"
+
+
+def _own_view(view: View, outline: Outline, first: Outline) -> View:
+    shift = float(first.record.domain.offset - outline.record.domain.offset)
+    return view._replace(low=view.low + shift, high=view.high + shift)
+
+
+def _alone(member: Member, ax: Axes, style: Style) -> None:
+    if member.outline is None:
+        ax.text(0.5, 0.5, _fault(member), ha="center", transform=ax.transAxes)
         return
-
-    def shown(ticks: NdArray | list[float]) -> NdArray:
-        return in_user_units(np.asarray(ticks), domain.offset, labels.time)
-
-    low, high, logx = _view(record, labels, logx)
-    logy, fresh = logx if logy is None else logy, not ax.has_data()
-    edges = np.asarray(domain.origin + domain.scale * binned.edges[: binned.bins + 1])
-    places = (np.arange(binned.bins * POINTS_PER_BIN) + 0.5) / POINTS_PER_BIN
-    x = np.r_[
-        np.interp(places, np.arange(len(edges)), edges),
-        (np.geomspace if logx else np.linspace)(low, high, 400),
-    ]
-    first, last = domain.origin + domain.scale * domain.support
-    x = np.unique(np.clip(x, max(low, first), min(high, last)))
-    y = queries.ask(queries.pdf, record, labels, shown(x))
-    (line,) = ax.plot(shown(x), y, **style)
-
-    atoms = binned.unsmoothed & (binned.unsmoothed.sum() < binned.bins)
-    on_atom = ((x[:, None] >= edges[:-1]) & (x[:, None] <= edges[1:]) & atoms[: binned.bins]).any(1)
-    peak = top = y[~on_atom].max()
-    if histogram:
-        heights, cuts = _bars(binned, atoms)
-        heights, cuts = heights / domain.scale, shown(domain.origin + domain.scale * cuts)
-        ax.fill_between(
-            cuts, np.r_[heights, heights[-1]], step="post", color="0.85", linewidth=0, zorder=0
-        )
-        top = max(top, heights.max())
-    if band is not None:
-        ax.fill_between(*map(np.asarray, band), color=line.get_color(), alpha=0.25, linewidth=0)
-        shaded = np.asarray(band[2])
-        peak = max(peak, np.nanquantile(shaded, 0.95))  # an atom's band may run off the top too
-        top = max(top, np.nanmax(shaded))
-    for i in np.flatnonzero(atoms):
-        label = f" {np.exp(record.curve.log_mass[i + 1]):.1%}"
-        ax.text(
-            shown(edges[i + 1]),
-            0.97,
-            label,
-            transform=ax.get_xaxis_transform(),
-            va="top",
-            color=line.get_color(),
-            fontsize="small",
-            ha="right" if edges[i] > (low + 9 * high) / 10 else "left",
-        )
-
-    ax.set(**({"xscale": "log"} if logx else {}), **({"yscale": "log"} if logy else {}))
+    fresh, view = not ax.has_data(), member.outline.view(style.logx)
+    ruler = Ruler(member.outline, view)
+    limits = draw_panel(member.outline, ax, view, ruler, member.band, style)
+    ruler.mark(ax, "x", fresh)
     if fresh:
-        floor = y[(x > edges[0]) & (x < edges[-1]) & (y > 0)].min() / 3 if logy else 0.0
-        ax.set_xlim(*shown([low, high]))
-        if (labels.time or "").startswith("date"):
-            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-        ax.set_ylim(floor, min(top, HEADROOM * peak) * (3 if logy else 1.08))
-        # Later curves on these axes may still widen the view, unless that would bring back an atom.
-        ax.set_autoscaley_on(not atoms.any() and not logy)
+        ax.set_ylim(*limits)
+        # Later curves on these axes may widen the view, unless that would bring back a spike.
+        ax.set_autoscaley_on(ax.get_yscale() == "linear" and ax.dataLim.y1 <= 2 * limits[1])
+
+
+def _panels(
+    members: list[Member], shape: tuple[int, ...], ax: np.ndarray | None, style: Style
+) -> np.ndarray:
+    size = len(members)
+    if ax is None:
+        columns = math.ceil(size**0.5)
+        rows = math.ceil(size / columns)
+        figure = plt.figure(figsize=(2.8 * columns, 2.0 * rows), layout="constrained")
+        ax = np.array([figure.add_subplot(rows, columns, i + 1) for i in range(size)]).reshape(
+            shape
+        )
+    if np.size(ax) < size:
+        raise ValueError(f"ax has {np.size(ax)} axes for {size} densities.")
+    for panel, member in zip(np.ravel(ax), members, strict=False):
+        _alone(member, panel, style._replace(line={"label": member.name} | style.line))
+        panel.set_title(member.name, fontsize="medium", **PLAIN_TEXT)
+    return ax
+
+
+def _colours(size: int) -> Sequence[object]:
+    cycle = plt.rcParams["axes.prop_cycle"].by_key().get("color", [])
+    return cycle if size <= len(cycle) else list(plt.get_cmap("viridis")(np.linspace(0, 0.9, size)))
+
+
+def _overlay(
+    members: list[Member], ax: Axes, view: View, ruler: Ruler, first: Outline, style: Style
+) -> None:
+    limits, handles, fresh = [], [], not ax.has_data()
+    for member, colour in zip(members, _colours(len(members)), strict=False):
+        line = (
+            {"label": _label(member)}
+            | ({} if {"c", "color"} & set(style.line) or not fresh else {"color": colour})
+            | style.line
+        )
+        if member.outline is None:
+            ax.plot([], [], **line)
+        else:
+            own = style._replace(histogram=False, line=line)
+            seen = _own_view(view, member.outline, first)
+            limits.append(draw_panel(member.outline, ax, seen, ruler, member.band, own))
+        handles.append(ax.lines[-1])
+    ruler.mark(ax, "x", fresh)
+    limits += [] if fresh else [ax.get_ylim()]
+    ax.set_ylim(np.min(limits), np.max(limits))
+    ax.set_ylabel(ax.get_ylabel() or "density")
+    earlier = [x for x in ax.lines if x not in handles and not x.get_label().startswith("_")]
+    names = [line.get_label() for line in (*earlier, *handles)]
+    legend = ax.legend(
+        [*earlier, *handles], ["x"] * len(names), frameon=False, ncols=math.ceil(len(names) / 12)
+    )
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **PLAIN_TEXT)
+
+
+def _stacked(
+    members: list[Member],
+    ax: Axes,
+    view: View,
+    ruler: Ruler,
+    first: Outline,
+    style: Style,
+    violin: bool,
+) -> None:
+    """Ridges down the page, or violins across it. Each is scaled to its own peak."""
+    fill, size = ax.fill_betweenx if violin else ax.fill_between, len(members)
+    rows = np.arange(size) if violin else np.arange(size)[::-1]
+    for order, (member, row, colour) in enumerate(zip(members, rows, _colours(size), strict=False)):
+        if (outline := member.outline) is None:
+            continue
+        x, y, on_spike = outline.curve(seen := _own_view(view, outline, first))
+        y = y * seen.stretch(x)  # so that areas are masses on a curved axis too
+        peak = peak_of(seen, x, y, on_spike) or y.max()
+        unit = (VIOLIN_WIDTH if violin else RIDGE_HEIGHT if size > 1 else 1) / peak
+        shown = np.flatnonzero(y > VISIBLE * peak)
+        x, y = (
+            t[max(shown[0] - 1, 0) : shown[-1] + 2] for t in (x, np.minimum(y, 1.15 * peak) * unit)
+        )
+        at, line = ruler.place(outline.shown(x)), {"color": colour, "linewidth": 1.2} | style.line
+        paint = {"color": line["color"], "linewidth": 0, "zorder": 2 + order / size}
+        fill(at, row - y * violin, row + y, **paint | {"color": "white"}, alpha=0.75)
+        fill(at, row - y * violin, row + y, **paint, alpha=0.35 if style.hdi is None else 0.15)
+        if style.hdi is not None:
+            fill(
+                at,
+                row - y * violin,
+                row + y,
+                where=region(outline, style.hdi, x),
+                **paint,
+                alpha=0.4,
+            )
+        for side in (1, -1)[: 1 + violin]:
+            ax.plot(*(row + side * y, at)[:: 1 if violin else -1], zorder=paint["zorder"], **line)
+            if member.band is not None:
+                factor = unit * (1.0 if seen.scale == "linear" else seen.stretch(member.band[0]))
+                limits = (
+                    row + side * np.minimum(b * factor, HEADROOM * peak * unit)
+                    for b in member.band[1:]
+                )
+                fill(ruler.place(member.band[0]), *limits, **paint, alpha=0.3)
+        if violin:
+            quartiles = ruler.place(
+                queries.ask(queries.ppf, outline.record, outline.labels, [0.25, 0.5, 0.75])
+            )
+            ax.plot(
+                [row] * 2, quartiles[::2], color="0.2", linewidth=3, zorder=4, solid_capstyle="butt"
+            )
+            ax.plot(
+                [row],
+                quartiles[1:2],
+                "o",
+                color="white",
+                markeredgecolor="0.2",
+                markersize=5,
+                zorder=5,
+            )
+    ruler.mark(ax, "y" if violin else "x")
+    names, ticks = list(map(_label, members)), ax.xaxis if violin else ax.yaxis
+    slanted = violin and size * max(map(len, names)) > 50
+    ticks.set_ticks(
+        rows, names, **PLAIN_TEXT, **({"rotation": 40, "ha": "right"} if slanted else {})
+    )
+    ax.set(
+        **{"xlim": (-0.6, size - 0.4)}
+        if violin
+        else {"ylim": (-0.1, size - 1 + 1.2 * RIDGE_HEIGHT)}
+    )
+    ax.spines[["top", "right", *["left"] * (not violin)]].set_visible(False)
+    ticks.set_tick_params(length=0)
 
 
 def draw(
@@ -158,64 +219,39 @@ def draw(
     labels: Labels,
     ax: Axes | np.ndarray | None,
     *,
+    kind: str | None = None,
     histogram: bool = True,
     band: Shading | None = None,
+    hdi: float | None = None,
     logx: bool | None = None,
     logy: bool | None = None,
-    **style: object,
+    **line: object,
 ) -> Axes | np.ndarray:
     """Draws one density, or a batch."""
-    batch = record.status.shape
-    if not batch:
-        ax = plt.gca() if ax is None else ax
-        _draw(record, labels, ax, histogram, band, logx, logy, style)
-        return ax
-    size = check_size("The number of densities to plot", math.prod(batch), MOST_PANELS)
-    if ax is None:
-        columns = math.ceil(size**0.5)
-        rows = math.ceil(size / columns)
-        figure = plt.figure(figsize=(2.8 * columns, 2.0 * rows), layout="constrained")
-        ax = np.array([figure.add_subplot(rows, columns, i + 1) for i in range(size)]).reshape(
-            batch
-        )
-    shared = np.ndim(ax) == 0
-    panels: Sequence[Axes] = [ax] * size if shared else list(np.ravel(ax))
-    if len(panels) < size:
-        raise ValueError(f"ax has {len(panels)} axes for {size} densities.")
-    for panel, index in zip(panels, np.ndindex(batch), strict=False):
-        name = labels.names[index[-1]] if labels.names else ", ".join(map(str, index))
-        own = None if band is None else tuple(x[(..., *index)] for x in np.broadcast_arrays(*band))
-        _draw(
-            jax.tree.map(itemgetter(index), record),
-            labels,
-            panel,
-            histogram and not shared,
-            own,
-            logx,
-            logy,
-            {"label": name} | style,
-        )
-        if shared:
-            panel.autoscale()
-            panel.legend()
-        else:
-            panel.set_title(name, fontsize="medium")
-    return ax
-
-
-def draw_path(
-    tau: NdArray, aic: NdArray, df: NdArray, best: NdArray, ax: Axes | None, style: dict[str, Any]
-) -> Axes:
-    """Draws one path's AIC, less its minimum, against τ, and marks the choice. Returns the axes."""
-    if np.ndim(tau) != 1:
-        raise ValueError("Plot one path at a time: jax.tree.map(lambda x: x[i], paths) is path i.")
-    ax = plt.gca() if ax is None else ax
-    tau, excess = np.asarray(tau), np.asarray(aic - aic[best])
-    (line,) = ax.plot(tau, excess, **{"marker": "."} | style)
-    label = f"τ = {tau[best]:.3g}, df = {float(df[best]):.3g}"
-    ax.axvline(tau[best], color=line.get_color(), linestyle=":", label=label)
-    ax.set(xscale="log", xlabel="τ", ylabel="AIC above its minimum")
-    ax.set_yscale("symlog", linthresh=10)
-    ax.set_ylim(-1, 2 * np.nanmax(excess) + 1)
-    ax.legend()
+    batch, style = record.status.shape, Style(histogram, hdi, logx, logy, line)
+    check_choice("kind", kind := kind or "panels", KINDS)
+    kind = "overlay" if kind == "panels" and batch and isinstance(ax, Axes) else kind
+    if not (size := math.prod(batch)):
+        raise ValueError("The batch is empty, so there is nothing to plot.")
+    members = _members(record, labels, band, size if size <= MOST_PANELS else FIRST_FEW)
+    if kind == "panels" and not batch:
+        _alone(members[0], ax := plt.gca() if ax is None else ax, style)
+    elif kind == "panels":
+        ax = _panels(members, batch if len(members) == size else (len(members),), ax, style)
+    else:
+        if not (outlines := [member.outline for member in members if member.outline]):
+            raise ValueError("No density of the batch was fitted, so there is nothing to plot.")
+        if ax is None:
+            long = 1.5 + 0.4 * len(members)
+            shape = {"ridge": (6.4, max(long, 3)), "violin": (max(long, 5), 4.2)}.get(
+                kind, (6.4, 4.2)
+            )
+            ax = plt.subplots(figsize=shape, layout="constrained")[1]
+        view = common_view(outlines, logx)
+        shared = members, ax, view, Ruler(outlines[0], view), outlines[0], style
+        _overlay(*shared) if kind == "overlay" else _stacked(*shared, kind == "violin")
+    if len(members) < size:
+        note = f"The first {len(members)} of {size:,} densities"
+        np.ravel(ax)[0].figure.suptitle(note)
+        warn(f"{note} are drawn. Index the batch to see others.")
     return ax

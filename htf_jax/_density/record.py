@@ -3,11 +3,13 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
+import jax
 from jaxtyping import Bool, Float, Int
 
-from htf_jax._arrays import NdArray
+from htf_jax._arrays import NdArray, namespace
 from htf_jax._binning.binned import Binned, Domain
-from htf_jax._density.curve import Curve
+from htf_jax._density.curve import NO_MASS, Curve
+from htf_jax._rowwise import resized
 
 DEGREES = (0, 1, 2)  # what k="auto" considers; cubic pieces added nothing to them
 MAX_SLOTS = 2**28  # densities times bins in one result: some 16 GB
@@ -51,12 +53,15 @@ class Record(NamedTuple):
 
     domain: Domain
     size: Float[NdArray, "*batch"]
+    effective_size: Float[NdArray, "*batch"]
     missing: Int[NdArray, "*batch"]
     status: Int[NdArray, "*batch"]
     binned: Binned
     curve: Curve
     choice: Choice
     pilot: Candidates  # from which the bootstrap draws
+    # The default's penalty weights, for each family: an equal run of those candidates.
+    relaxation: Float[NdArray, "*batch families differences"] | None = None
 
 
 class Labels(NamedTuple):
@@ -66,3 +71,29 @@ class Labels(NamedTuple):
     time: str | None = None
     names: tuple[Hashable, ...] | None = None  # along the last batch axis
     skipped: tuple[Hashable, ...] = ()
+    missing_labels: int = 0  # observations that belong to no group
+
+
+def with_slots(record: Record, slots: int) -> Record:
+    """The same densities, padded to more slots."""
+    own, curve, weights = record.binned.slots, record.curve, record.relaxation
+    body = curve.body(own)
+
+    def widened(table: NdArray, fill: float | NdArray) -> NdArray:
+        inner = resized(table[..., : body.stop], body.start + slots, fill)
+        return namespace(table).concatenate([inner, table[..., body.stop :]], -1)
+
+    breaks = widened(curve.breaks, record.binned.edges[..., -1:])
+    return record._replace(
+        binned=record.binned.with_slots(slots),
+        curve=Curve(breaks, widened(curve.log_mass, NO_MASS), widened(curve.tilt, 0), curve.power),
+        choice=record.choice._replace(knots=resized(record.choice.knots, slots, False)),
+        relaxation=None
+        if weights is None
+        else resized(weights, weights.shape[-1] // own * slots, 1),
+    )
+
+
+def row_of(record: Record, index: tuple[int, ...]) -> Record:
+    """One density of a batch."""
+    return jax.tree.map(lambda leaf: leaf[(*index, ...)], record)

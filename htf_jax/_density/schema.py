@@ -1,11 +1,13 @@
 """The arrays of a saved file, as docs/saving.md lists them. No name here follows the code's.
 
-A change to this table is a new version of the format, and needs a migration in `storage`.
+A change to this table is a new version of the format, and needs a migration beside it.
 """
 
 from typing import NamedTuple
 
-FORMAT, VERSION = "htf-jax density", 1
+import numpy as np
+
+FORMAT, VERSION = "htf-jax density", 2
 
 
 class Entry(NamedTuple):
@@ -13,8 +15,10 @@ class Entry(NamedTuple):
 
     field: str  # where a `Record` holds it
     kind: str  # NumPy's letter for its type
-    # Its axes after the batch's: a length, or what it adds to the slots (S) or candidates (C).
+    # Its axes after the batch's: a length, or what it adds to the number of slots (S), pieces (P),
+    # candidates (C), their families (F), differences (D) or blocks (B).
     shape: tuple[int | tuple[str, int], ...] = ()
+    optional: bool = False
 
 
 ARRAYS = {
@@ -24,6 +28,7 @@ ARRAYS = {
     "frame.scale": Entry("domain.scale", "f"),
     "frame.support": Entry("domain.support", "f", (2,)),
     "frame.size": Entry("size", "f"),
+    "frame.effective_size": Entry("effective_size", "f"),
     "frame.missing": Entry("missing", "i"),
     "binned.counts": Entry("binned.counts", "f", (("S", 0),)),
     "binned.edges": Entry("binned.edges", "f", (("S", 1),)),
@@ -32,9 +37,16 @@ ARRAYS = {
     "binned.bins": Entry("binned.bins", "i"),
     "binned.tails": Entry("binned.tails", "f", (2,)),
     "binned.dispersion": Entry("binned.dispersion", "f"),
-    "curve.breaks": Entry("curve.breaks", "f", (("S", 3),)),
-    "curve.log_mass": Entry("curve.log_mass", "f", (("S", 2),)),
-    "curve.tilt": Entry("curve.tilt", "f", (("S", 2),)),
+    "binned.heaps": Entry("binned.heaps", "f"),
+    "binned.tail_power": Entry("binned.tail_power", "f", (2,)),
+    "binned.tail_decay": Entry("binned.tail_decay", "f", (2,)),
+    "binned.tail_end": Entry("binned.tail_end", "f", (2,)),
+    "binned.noise": Entry("binned.noise", "f", (("S", 0),), optional=True),
+    "binned.blocks": Entry("binned.blocks", "f", (("B", 0), ("S", 0)), optional=True),
+    "curve.power": Entry("curve.power", "f", (2,)),
+    "curve.breaks": Entry("curve.breaks", "f", (("P", 1),)),
+    "curve.log_mass": Entry("curve.log_mass", "f", (("P", 0),)),
+    "curve.tilt": Entry("curve.tilt", "f", (("P", 0),)),
     "choice.k": Entry("choice.k", "i"),
     "choice.tau": Entry("choice.tau", "f"),
     "choice.knots": Entry("choice.knots", "b", (("S", 0),)),
@@ -43,6 +55,7 @@ ARRAYS = {
     "pilot.scale": Entry("pilot.scale", "i", (("C", 0),)),
     "pilot.tau": Entry("pilot.tau", "f", (("C", 0),)),
     "pilot.weight": Entry("pilot.weight", "f", (("C", 0),)),
+    "pilot.relaxation": Entry("relaxation", "f", (("F", 0), ("D", 0)), optional=True),
 }
 # The header's `smoothing`: each key, and the field of `Smoothing` that holds it.
 SMOOTHING = {
@@ -52,3 +65,17 @@ SMOOTHING = {
     "periodic": "periodic",
     "sweep": "sweep",
 }
+
+
+def from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Its tails are one exponential piece each, and its counts give the effective size."""
+    support = arrays["frame.support"]
+    return arrays | {
+        "frame.effective_size": np.minimum(arrays["binned.counts"].sum(-1), arrays["frame.size"]),
+        "binned.heaps": np.zeros_like(arrays["frame.size"]),
+        "binned.tail_power": np.zeros_like(support),
+        "binned.tail_decay": 2 * np.ptp(arrays["binned.edges"], axis=-1)[..., None]
+        + np.zeros_like(support),
+        "binned.tail_end": support,
+        "curve.power": np.zeros_like(support),
+    }

@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 
 from htf_jax._arrays import is_readable
 from htf_jax._density.record import Labels, Record, Smoothing
-from htf_jax._density.schema import ARRAYS, FORMAT, SMOOTHING, VERSION
+from htf_jax._density.schema import ARRAYS, FORMAT, SMOOTHING, VERSION, from_version_1
 
 DAMAGE = (ValueError, KeyError, TypeError, IndexError, EOFError, OSError, RuntimeError)
 MOST_COMPRESSION = 1100  # deflate can do no better, so a member that claims more is damaged
@@ -44,8 +44,10 @@ def write(path: str | os.PathLike[str], record: Record, labels: Labels) -> None:
         "time": labels.time,
         "names": labels.names,
         "skipped": labels.skipped,
+        "missing_labels": labels.missing_labels,
     }
-    arrays = {name: np.asarray(attrgetter(entry.field)(record)) for name, entry in ARRAYS.items()}
+    fields = {name: attrgetter(entry.field)(record) for name, entry in ARRAYS.items()}
+    arrays = {name: np.asarray(field) for name, field in fields.items() if field is not None}
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
@@ -71,17 +73,20 @@ def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         return npy.read_array(file, allow_pickle=False)
 
 
-def _record(archive: zipfile.ZipFile) -> Record:
-    fields, lengths = {}, dict[str, int]()
-    for name, (field, kind, axes) in ARRAYS.items():
-        array = fields[field] = _member(archive, name)
+def _record(archive: zipfile.ZipFile, version: int) -> Record:
+    held = (name for name in ARRAYS if f"{name}.npy" in archive.namelist())
+    arrays = {name: _member(archive, name) for name in held}
+    arrays = from_version_1(arrays) if version == 1 else arrays
+    fields, lengths, batch = {}, dict[str, int](), arrays["status"].shape
+    for name, (field, kind, axes, optional) in ARRAYS.items():
+        array = fields[field] = arrays.get(name) if optional else np.asarray(arrays[name])
+        if array is None:
+            continue
         shape = [
-            axis
-            if isinstance(axis, int)
-            else lengths.setdefault(axis[0], array.shape[-1]) + axis[1]
-            for axis in axes
+            axis if isinstance(axis, int) else lengths.setdefault(axis[0], size - axis[1]) + axis[1]
+            for axis, size in zip(axes, array.shape[len(batch) :], strict=True)
         ]
-        if array.dtype.kind != kind or array.shape != (*fields["status"].shape, *shape):
+        if array.dtype.kind != kind or array.shape != (*batch, *shape):
             raise ValueError(f"{name} does not match its other arrays")
 
     def part(name: str, kind: type[Record]) -> object:
@@ -105,8 +110,12 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, Labels]:
                 if header["version"] <= VERSION:
                     given = {field: header["smoothing"][key] for key, field in SMOOTHING.items()}
                     labels = (_hashable(header[key]) for key in ("time", "names", "skipped"))
-                    return _record(archive), Labels._make(
-                        [Smoothing(**given, precision=header.get("precision", "float64")), *labels]
+                    return _record(archive, header["version"]), Labels._make(
+                        [
+                            Smoothing(**given, precision=header.get("precision", "float64")),
+                            *labels,
+                            header.get("missing_labels", 0),
+                        ]
                     )
         except (*DAMAGE, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(

@@ -17,8 +17,9 @@ from htf_jax._binning.binned import Domain, plain_histogram, standard_units
 from htf_jax._density.curve import build_curve, log_sum
 from htf_jax._density.density import Density
 from htf_jax._density.record import Candidates, Choice, Labels, Record, Smoothing
+from htf_jax._inputs.containers import read_samples
 from htf_jax._inputs.numbers import Values, read_points
-from htf_jax._inputs.samples import Bounds, read_bounds, read_samples
+from htf_jax._inputs.samples import Bounds, read_bounds
 from htf_jax._runtime.settings import in_float64, standard_promotion
 from htf_jax._selection.candidates import softmin
 from htf_jax._selection.ladder import noise_ladder
@@ -207,5 +208,5 @@ def fit_censored(
     choice = Choice(degree[0], ladder[best], knots, weight @ df)
     fitted = jax.tree.map(lambda x: x[0], (status, binned, curve))
     pilot = Candidates(degree, 0 * degree, ladder, weight)
-    record = Record._make([domain, size, np.int32(missing), *fitted, choice, pilot])
+    record = Record._make([domain, size, size, np.int32(missing), *fitted, choice, pilot])
     return Density(jax.tree.map(np.asarray, record), Labels(Smoothing(k, "censored"), time))

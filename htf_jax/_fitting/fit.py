@@ -1,44 +1,43 @@
 """`fit` and `fit_counts`: from users' arguments to a `Density`."""
 
-import math
+from functools import partial
+from typing import cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from htf_jax._arrays import (
-    MAX_BINS,
-    NdArray,
-    check_choice,
-    check_size,
-    is_traced,
-    real_array,
-)
-from htf_jax._binning.adaptive import adaptive_slots
-from htf_jax._binning.binned import ends_of, paper_bins
+from htf_jax._arrays import MAX_BINS, NdArray, check_choice, check_size, is_traced, real_array
+from htf_jax._binning.binned import ends_of
 from htf_jax._binning.counting import Binning
 from htf_jax._binning.sorting import Samples
 from htf_jax._density.density import Density
-from htf_jax._density.record import MAX_SLOTS, Labels, Smoothing
-from htf_jax._fitting.gradient import Variables, differentiable_curve
-from htf_jax._fitting.pipeline import Options, Request, fit_rows
+from htf_jax._density.record import Labels, Smoothing
+from htf_jax._fitting.grouped import fit_groups, group_names
+from htf_jax._fitting.pipeline import Options, Request
 from htf_jax._fitting.reporting import report
+from htf_jax._fitting.running import DATA_BINS_TRACED, run_request
+from htf_jax._inputs.containers import Axis, Table, flattened, read_samples, unwrapped
+from htf_jax._inputs.histograms import (
+    Counted,
+    Plottable,
+    check_not_normalised,
+    read_counts,
+    read_plottable,
+)
+from htf_jax._inputs.matching import Names, per_density
 from htf_jax._inputs.numbers import Values, centred, read_numbers
 from htf_jax._inputs.samples import (
     Bounds,
-    Table,
+    key_columns,
     read_bounds,
+    read_clusters,
     read_edges,
-    read_samples,
+    read_groups,
     read_weights,
 )
 from htf_jax._keys import Key, key_words
 from htf_jax._runtime.settings import standard_promotion
-from htf_jax._runtime.stages import Stage, map_stage
-from htf_jax._selection.rules import fits_per_row
-
-DATA_BINS_TRACED = "bins='data' depends on the values, so it cannot run under jit or vmap."
+from htf_jax._status import Status
 
 
 def read_smoothing(
@@ -57,82 +56,48 @@ def read_smoothing(
 
 
 def _read_bins(bins: Values, table: Table) -> tuple[str, int, NdArray | None]:
-    """The rule, the number of slots, and any edges."""
-    size = max(table.values.shape[-1], 2)
-    if isinstance(bins, str):
-        check_choice("bins, unless a count or edges,", bins, ("auto", "paper", "data"))
-        if bins != "data":
-            return (
-                bins,
-                int((adaptive_slots if bins == "auto" else paper_bins)(np.array(size))),
-                None,
-            )
-        if is_traced(table.values):
-            raise ValueError(DATA_BINS_TRACED)
-        ordered = np.sort(np.asarray(table.values, np.float64))
-        distinct = (np.diff(ordered) > 0).sum(-1).max(initial=1) + 1
-        return (
-            bins,
-            check_size("With bins='data', the number of distinct values", distinct, MAX_BINS),
-            None,
-        )
-    if np.ndim(bins) == 0:  # type: ignore[arg-type]
-        return "equal", check_size("bins", bins, MAX_BINS), None
-    edges = read_edges(bins, table)
-    return "edges", edges.shape[-1] - 1, edges
-
-
-def _lined_up(request: Request) -> tuple[Request, tuple[int, ...]]:
-    """Gives every leaf the same number of batch axes. Returns the batch's shape too."""
-    leaves, tree = jax.tree.flatten(request)
-    (values, _, bounds, _, weights, edges), _, key = request
-    tables = values, bounds, weights, edges, key
-    shapes = [x.shape[:-1] if any(x is table for table in tables) else x.shape for x in leaves]
-    try:
-        batch = np.broadcast_shapes(*shapes)
-    except ValueError:
-        raise ValueError(
-            f"bounds, edges and tau must broadcast against the batch, of shape {shapes[0]}."
-        ) from None
-    lifted = (x[(None,) * (len(batch) - len(own))] for x, own in zip(leaves, shapes, strict=True))
-    return jax.tree.unflatten(tree, lifted), batch
-
-
-def _fit(
-    samples: Samples,
-    binning: Binning,
-    labels: Labels,
-    tau: ArrayLike | str,
-    key: Key | None,
-    progress: bool,
-) -> Density:
-    smoothing, length = labels.smoothing, samples.values.shape[-1]
-    request, batch = _lined_up(
-        Request(
-            samples,
-            real_array(tau, "tau") if smoothing.rule == "fixed" else None,
-            key_words(0 if key is None else key) if smoothing.rule == "cv" else None,
-        )
-    )
-    check_size(
-        "The batch size times the bins", math.prod(batch) * binning.slots, MAX_SLOTS, least=0
-    )
-    options = Options(binning, smoothing, traced := is_traced(request))
-    if binning.rule == "data" and traced:
+    """The rule; the number of slots, unless the sample's size sets it; and any edges."""
+    if not isinstance(bins, str):
+        if np.ndim(bins) == 0:  # type: ignore[arg-type]
+            return "equal", check_size("bins", bins, MAX_BINS), None
+        edges = read_edges(bins, table)
+        return "edges", edges.shape[-1] - 1, edges
+    check_choice("bins, unless a count or edges,", bins, ("auto", "paper", "data"))
+    if bins != "data":
+        return bins, 0, None
+    if is_traced(table.values):
         raise ValueError(DATA_BINS_TRACED)
-    stage = Stage(
-        fit_rows, options, binning.slots * fits_per_row(smoothing) + length, smoothing.precision
+    distinct = (np.diff(np.sort(np.asarray(table.values, np.float64))) > 0).sum(-1).max(initial=1)
+    name = "With bins='data', the number of distinct values"
+    return bins, check_size(name, distinct + 1, MAX_BINS), None
+
+
+def _request(
+    samples: Samples, labels: Labels, tau: ArrayLike | str, key: Key | None, adjust: Values
+) -> Request:
+    def read(value: Values, name: str) -> NdArray:
+        return real_array(per_density(value, labels.names, name), name)
+
+    rule, factor = labels.smoothing.rule, read(adjust, "adjust")
+    if not is_traced(factor) and not ((factor > 0) & (factor < np.inf)).all():
+        raise ValueError(f"{Status.BAD_ADJUST.advice} It is {adjust}.")
+    adjusted = is_traced(factor) or factor.ndim or factor != 1
+    if adjusted and rule != "auto":
+        raise ValueError(
+            "adjust leans the default's choice, so it needs tau='auto' and penalty='l1'."
+        )
+    return Request(
+        samples,
+        read(tau, "tau") if rule == "fixed" else None,
+        key_words(0 if key is None else key) if rule == "cv" else None,
+        1.0 * factor if adjusted else None,
     )
-    held = jax.lax.stop_gradient(request) if traced else request
-    record, selection = map_stage(stage, held, len(batch), progress)
-    if traced:
-        record, selection = jax.tree.map(jnp.asarray, (record, selection))
-        given = Variables(request.samples.values, request.samples.weights, request.tau)
-        given = jax.tree.map(lambda x: jnp.asarray(x).astype(record.curve.tilt.dtype), given)
-        record = record._replace(curve=differentiable_curve(options, given, record, selection))
-    density = Density(record, labels)
-    report(density, None if binning.rule == "counts" else samples)
-    return density
+
+
+def _for_groups(table: Table, names: Names) -> Table:
+    """The table's labels and offsets, with a row for each group and column."""
+    offset, rounding = (np.resize(x, len(names)) for x in (table.offset, table.rounding))
+    return table._replace(offset=offset, rounding=rounding, names=names)
 
 
 @standard_promotion
@@ -144,7 +109,11 @@ def fit(
     bins: Values = "auto",
     bounds: Bounds | None = None,
     weights: Values | None = None,
-    axis: int | None = None,
+    axis: Axis = None,
+    by: Values | None = None,
+    adjust: Values = 1.0,
+    correlated: bool = False,
+    clusters: Values | None = None,
     nan_policy: str = "omit",
     period: Values | None = None,
     penalty: str = "l1",
@@ -158,17 +127,26 @@ def fit(
     """Estimates the density of a sample, or of each in a batch. It works under `jit` and `vmap`.
 
     Args:
-        samples: Numbers or dates: a list, an array, a series, or a pandas or Polars frame, which
-            gives one density per numeric column.
+        samples: Numbers or dates: a list, an array or a series. A pandas, Polars or Arrow table
+            gives a density per numeric column, and a dict, an xarray Dataset or an ArviZ
+            posterior one per variable.
         k: The degree of the pieces of the log density, 0 to 3. `"auto"` considers 0, 1 and 2.
         tau: `"auto"` averages many fits. `"aic"` is the paper's rule on the whole path,
             `"aic-grid"` the same on its five values, and `"cv"` cross-validation. A number is
             `solve`'s τ on the fit's own counts, with bins one unit apart on average.
         bins: `"auto"`; `"paper"` for 10·n^0.4 equal bins; `"data"` for one per distinct value
             (not under `jit`, and its edges reveal the sample); a count of equal bins; or edges.
-        bounds: `(low, high)`, outside which there is no mass. Either may be `None`.
-        weights: Relative weights. Frequencies go through `fit_counts`.
-        axis: The axis of the observations; required when there are several.
+        bounds: `(low, high)`, outside which there is no mass. Either may be `None`, or a dict or
+            series by name.
+        weights: Relative weights, or a column's name. Frequencies go through `fit_counts`.
+        axis: The axis of the observations, or a tuple of them, by number or by name. An array of
+            several axes needs it.
+        by: A label for each observation, or the names of columns: one density per group.
+        adjust: Above 1 is smoother and below 1 rougher, as with a kernel's bandwidth.
+        correlated: Whether the observations are in the order of a time series or Markov chain. Of
+            several axes, the last is time.
+        clusters: A label for each observation, or a column's name. Those with one label may
+            depend on each other.
         nan_policy: `"omit"` leaves missing values out and counts them; `"raise"` refuses them.
         period: For angles and times of day. The circle starts at the lower bound, or at 0.
         penalty: `"l1"`, or `"l2"` for the squared penalty, whose `"auto"` is `"aic"`.
@@ -196,26 +174,47 @@ def fit(
     smoothing = read_smoothing(k, tau, penalty, period is not None, sweep, precision)
     check_choice("nan_policy", nan_policy, ("omit", "raise"))
     check_choice("binning", binning, ("nearest", "linear"))
-    table = read_samples(samples, axis)
+    if correlated and clusters is not None:
+        raise ValueError("Give correlated or clusters, not both. A cluster may be a whole series.")
+    samples = unwrapped(samples)
+    named = [x for x in (weights, clusters) if isinstance(x, str)] + key_columns(by, samples)
+    table = read_samples(samples, axis, without=named)
+    given = None if weights is None else read_weights(weights, samples, table)
+    members = None if clusters is None else read_clusters(clusters, samples, table)
+    groups, unlabelled = None if by is None else read_groups(by, samples, table), 0
+    if groups is not None:
+        if (unlabelled := int((groups.codes < 0).sum())) and nan_policy == "raise":
+            raise ValueError(f"by has {unlabelled:,} missing labels, and nan_policy is 'raise'.")
+        if table.batch and table.names is None:
+            table = flattened(table, list(map(range, table.batch)))
+        table = _for_groups(table, group_names(groups, table.names))
+
     rule, slots, edges = _read_bins(bins, table)
     if period is not None and rule == "edges":
         raise ValueError("With period, give bins as a count, or use fit_counts with periodic=True.")
-    given = None if weights is None else read_weights(weights, table, axis)
-    limits = read_bounds(bounds, period, table)
-    rows = Samples(table.values, table.offset, limits, table.rounding, given, edges)
-    heaping = bool(heaping) and smoothing.rule == "auto"
-    how = Binning(
-        rule, slots, heaping, smoothing.periodic, binning == "linear", nan_policy == "raise"
+    limits, automatic = read_bounds(bounds, period, table), smoothing.rule == "auto"
+    rows = Samples(
+        table.values, table.offset, limits, table.rounding, given, edges, members, table.padding
     )
-    labels = Labels(smoothing, table.time, table.names, table.skipped)
-    return _fit(rows, how, labels, tau, key, progress)
+    labels = Labels(smoothing, table.time, table.names, table.skipped, unlabelled)
+    how = Binning(rule, slots, bool(heaping) and automatic, smoothing.periodic, binning == "linear")
+    how = how._replace(
+        strict=nan_policy == "raise", correlated=bool(correlated), local_noise=automatic
+    )
+    run = partial(run_request, options=Options(how, smoothing), progress=progress)
+    request = _request(rows, labels, tau, key, adjust)
+    density = Density(run(request) if groups is None else fit_groups(request, groups, run), labels)
+    report(density, rows)
+    return density
 
 
 @standard_promotion
 def fit_counts(
-    counts: Values,
-    edges: Values,
+    counts: Values | Plottable,
+    edges: Values | None = None,
     *,
+    variances: Values | None = None,
+    adjust: Values = 1.0,
     k: int | str = "auto",
     tau: ArrayLike | str = "auto",
     bounds: Bounds | None = None,
@@ -230,8 +229,11 @@ def fit_counts(
 
     Args:
         counts: Frequencies, shape `(..., bins)`. Their size sets the smoothing, so do not
-            normalise them.
+            normalise them. Or a histogram of boost-histogram, hist or uproot, which brings its
+            own edges and variances; its axes of categories give a named batch.
         edges: Increasing edges, shape `(..., bins + 1)`.
+        variances: For weighted counts, each bin's sum of squared weights.
+        adjust: As in `fit`.
         k: As in `fit`.
         tau: As in `fit`.
         bounds: As in `fit`. Without them, tails go on beyond the edges.
@@ -247,19 +249,39 @@ def fit_counts(
         >>> float(density.ppf(0.5).round(2))
         2.5
     """
-    smoothing = read_smoothing(k, tau, penalty, bool(periodic), sweep, precision)
-    (values, missing, _), found = read_numbers(counts, "counts"), read_numbers(edges, "edges")
-    values = values if missing is None else np.where(missing, np.nan, values)
+    if hasattr(counts, "variances") and hasattr(counts, "axes"):
+        if edges is not None or variances is not None:
+            raise ValueError("A histogram object has its own edges and variances; leave them out.")
+        given = read_plottable(cast(Plottable, counts))
+    elif edges is None:
+        raise TypeError("fit_counts needs edges, unless counts is a histogram object.")
+    else:
+        given = Counted(cast(Values, counts), edges, variances)
+    periodic = bool(periodic) or given.periodic
+    smoothing = read_smoothing(k, tau, penalty, periodic, sweep, precision)
+    values, found = read_counts(given.counts, "counts"), read_numbers(given.edges, "edges")
+    spread = None if given.variances is None else read_counts(given.variances, "variances")
     if values.ndim == 0 or found.values.shape[-1:] != (values.shape[-1] + 1,):
         raise ValueError(
             f"edges must have one more entry than counts on the last axis; the shapes are "
             f"{found.values.shape} and {values.shape}."
         )
-    table = Table(values, centred(found)[1], np.zeros(()), found.time)
-    cuts = read_edges(edges, table)
+    if spread is not None and spread.shape != values.shape:
+        raise ValueError(
+            f"variances must have the counts' shape {values.shape}, not {spread.shape}."
+        )
+    table = Table(values, centred(found)[1], np.zeros(()), found.time, given.names)
+    cuts = read_edges(given.edges, table)
     if periodic and bounds is not None:
         raise ValueError("A periodic histogram is bounded by its edges; leave bounds out.")
     limits = ends_of(cuts) if periodic else read_bounds(bounds, None, table)
-    how = Binning("counts", values.shape[-1], periodic=smoothing.periodic)
-    rows = Samples(values, table.offset, limits, table.rounding, None, cuts)
-    return _fit(rows, how, Labels(smoothing, table.time), tau, key, progress)
+    options = Options(Binning("counts", values.shape[-1], periodic=periodic), smoothing)
+    rows = Samples(values, table.offset, limits, table.rounding, spread, cuts)
+    labels = Labels(smoothing, table.time, table.names)
+    density = Density(
+        run_request(_request(rows, labels, tau, key, adjust), options, progress), labels
+    )
+    report(density, None)
+    if spread is None and smoothing.rule != "fixed":
+        check_not_normalised(values, cuts)
+    return density

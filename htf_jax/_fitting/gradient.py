@@ -17,9 +17,9 @@ from htf_jax._arrays import NdArray, Rows
 from htf_jax._binning.counting import Binning, linear_counts
 from htf_jax._binning.sorting import effective_weights
 from htf_jax._density.curve import Curve, build_curve
-from htf_jax._density.record import Record
-from htf_jax._fitting.pipeline import Options, Selection
-from htf_jax._rowwise import add_up, search
+from htf_jax._density.record import Candidates, Record
+from htf_jax._fitting.pipeline import Options
+from htf_jax._rowwise import add_up, resized, search
 from htf_jax._runtime.settings import standard_promotion
 from htf_jax._selection.candidates import Smoother
 
@@ -37,7 +37,8 @@ def _counts(given: Variables, record: Record, binning: Binning) -> Rows:
     domain, binned = record.domain, record.binned
     present = jnp.isfinite(given.values) & (record.status[:, None] == 0)
     if binning.rule == "counts":
-        return jnp.where(present, given.values, 0.0)
+        unit = (record.effective_size / jnp.where(record.size > 0, record.size, 1.0))[:, None]
+        return jnp.where(present, given.values * unit, 0.0)
     origin, (low, high) = domain.origin[:, None], jnp.split(domain.support, 2, 1)
     z = (jnp.where(present, given.values, origin) - origin) / domain.scale[:, None]
     z = low + (z - low) % (high - low) if binning.periodic else z
@@ -52,15 +53,18 @@ def _counts(given: Variables, record: Record, binning: Binning) -> Rows:
     )
 
 
-def _curve(options: Options, *one_row: Variables | Record | Selection) -> Curve:
-    given, record, (candidates, weights) = jax.tree.map(lambda x: x[None], one_row)
+def _curve(options: Options, *one_row: Variables | Record | Candidates) -> Curve:
+    given, record, candidates = jax.tree.map(lambda x: x[None], one_row)
     binned, smoothing = record.binned, options.smoothing
     change = _counts(given, record, options.binning) / binned.dispersion[:, None]
     counts = binned.counts + (change - lax.stop_gradient(change))
     smoother = Smoother(binned._replace(counts=counts), smoothing)
     if given.tau is not None:
         candidates = candidates._replace(tau=jnp.where(record.status == 0, given.tau, 1.0)[:, None])
-    weights = None if weights is None else weights[..., : smoother.differences]
+    weights = record.relaxation
+    if weights is not None:
+        rungs = candidates.tau.shape[1] // weights.shape[1]
+        weights = jnp.repeat(resized(weights, smoother.differences, 1), rungs, 1)
     log_counts = smoother.mean_log_counts(candidates, smoother.solve(candidates, weights=weights))
     curve = build_curve(
         log_counts, binned, record.domain.support, record.status, smoothing.periodic
@@ -70,7 +74,7 @@ def _curve(options: Options, *one_row: Variables | Record | Selection) -> Curve:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable_curve(
-    options: Options, given: Variables, record: Record, selection: Selection
+    options: Options, given: Variables, record: Record, selection: Candidates
 ) -> Curve:
     """The record's curve, as a function of what was given."""
     return record.curve
@@ -79,7 +83,7 @@ def differentiable_curve(
 @differentiable_curve.defjvp
 @standard_promotion
 def _tangent_rule(
-    options: Options, primals: tuple[Variables, Record, Selection], tangents: tuple[Variables, ...]
+    options: Options, primals: tuple[Variables, Record, Candidates], tangents: tuple[Variables, ...]
 ) -> tuple[Curve, Curve]:
     given, record, selection = primals
     batch = record.status.shape

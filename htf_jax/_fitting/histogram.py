@@ -71,13 +71,22 @@ class Histogram:
                 block if found.missing is None else np.ma.masked_array(block, found.missing[part])
             )
             values = np.sort(read_points(block, "chunk", self._time, self._offset))
-            ranks += np.searchsorted(values, self._cuts)
+            ranks += np.searchsorted(values, self._widened(block.dtype))
             present += int(np.searchsorted(values, np.inf, side="right"))
         self.counts = self.counts + np.diff(ranks)
         self.below += int(ranks[0])
         self.above += present - int(ranks[-1])
         self.missing += len(found.values) - present
         return self
+
+    def _widened(self, dtype: np.dtype) -> np.ndarray:
+        """The edges, with the outer two moved out to where a narrower float would put them."""
+        if dtype.kind != "f" or dtype.itemsize >= 8:
+            return self._cuts
+        with np.errstate(over="ignore"):
+            low, high = self._cuts[[0, -1]].astype(dtype).astype(float)
+        last = max(self._cuts[-1], np.nextafter(high, np.inf))
+        return np.r_[min(self._cuts[0], low), self._cuts[1:-1], last]
 
     def __add__(self, other: "Histogram | int") -> "Histogram":
         total = copy.deepcopy(self)

@@ -45,7 +45,7 @@ class Path(NamedTuple):
 
     def plot(self, ax: "Axes | None" = None, **style: object) -> "Axes":
         """Draws the AIC against τ and marks its minimum. Returns the axes."""
-        from htf_jax._density.drawing import draw_path
+        from htf_jax._density.panel import draw_path
 
         return draw_path(self.tau, self.aic, self.df, self.best, ax, style)
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float, UInt32
 
 from htf_jax._arrays import NdArray
@@ -12,9 +13,9 @@ from htf_jax._density.curve import build_curve
 from htf_jax._density.record import Candidates, Record, Smoothing
 from htf_jax._rowwise import by_size, resized
 from htf_jax._selection.averaging import average
-from htf_jax._selection.candidates import Smoothed, Smoother, Tables
+from htf_jax._selection.candidates import Smoothed, Smoother
 from htf_jax._selection.rules import choose
-from htf_jax._status import first_fault
+from htf_jax._status import Status, first_fault
 
 
 class Request(NamedTuple):
@@ -23,6 +24,7 @@ class Request(NamedTuple):
     samples: Samples
     tau: Float[NdArray, "*batch"] | None = None
     key: UInt32[NdArray, "*batch 2"] | None = None
+    adjust: Float[NdArray, "*batch"] | None = None
 
 
 class Options(NamedTuple):
@@ -30,33 +32,32 @@ class Options(NamedTuple):
 
     binning: Binning
     smoothing: Smoothing
-    differentiable: bool
 
 
-class Selection(NamedTuple):
-    """What the derivative holds constant."""
+def fit_rows(request: Request, options: Options) -> tuple[Record, Candidates]:
+    """Each row's record, and the candidates that make up its estimate."""
+    binning, smoothing = options
+    binned, (domain, *sizes, status) = bin_rows(request.samples, binning)
 
-    candidates: Candidates
-    penalty_weights: Tables | None  # padded, to cover two turns of any row
-
-
-def fit_rows(request: Request, options: Options) -> tuple[Record, Selection | None]:
-    """Each row's record; for a derivative, what was selected too."""
-    (binning, smoothing, differentiable), (samples, tau, key) = options, request
-    binned, (domain, size, missing, status) = bin_rows(samples, binning)
-
-    def smooth(slots: int, binned: Binned, tau: NdArray | None, key: NdArray | None) -> Smoothed:
-        smoother = Smoother(binned.with_slots(slots), smoothing)
-        found = average(smoother) if smoothing.rule == "auto" else choose(smoother, tau, key)
-        weights = found.penalty_weights if differentiable else None
+    def smooth(slots: int, binned: Binned, request: Request) -> Smoothed:
+        smoother, (_, tau, key, adjust) = Smoother(binned.with_slots(slots), smoothing), request
+        if smoothing.rule == "auto":
+            found = average(smoother, None if adjust is None else adjust[:, None])
+        else:
+            found = choose(smoother, tau, key)
+        full, weights = binning.slots, found.relaxation
         return found._replace(
-            log_counts=resized(found.log_counts, binning.slots, 0.0),
-            choice=found.choice._replace(knots=resized(found.choice.knots, binning.slots, False)),
-            penalty_weights=None if weights is None else resized(weights, 2 * binning.slots + 2, 1),
+            log_counts=resized(found.log_counts, full, 0.0),
+            choice=found.choice._replace(knots=resized(found.choice.knots, full, False)),
+            relaxation=None if weights is None else resized(weights, smoother.turns * full, 1),
         )
 
-    found = by_size(binned.own_slots(), binning.slots, smooth, (binned, tau, key))
-    status = first_fault([(status != 0, status), (True, found.status)])
+    asked = request._replace(samples=None)  # type: ignore[arg-type]
+    found = by_size(binned.own_slots(), binning.slots, smooth, (binned, asked))
+    faults = [(status != 0, status), (True, found.status)]
+    if request.adjust is not None:
+        faults.insert(1, (~((request.adjust > 0) & (request.adjust < np.inf)), Status.BAD_ADJUST))
+    status = first_fault(faults)
     curve = build_curve(found.log_counts, binned, domain.support, status, smoothing.periodic)
-    record = Record(domain, size, missing, status, binned, curve, found.choice, found.pilot)
-    return record, Selection(found.candidates, found.penalty_weights) if differentiable else None
+    chosen = found.choice, found.pilot, found.relaxation
+    return Record._make([domain, *sizes, status, binned, curve, *chosen]), found.candidates

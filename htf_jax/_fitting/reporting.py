@@ -1,4 +1,4 @@
-"""Tells the user of concrete rows that failed: an error for one sample, a warning for a batch."""
+"""Tells the user of concrete rows that failed, or that hold too little information to trust."""
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from htf_jax._messages import listing, warn
 from htf_jax._status import Status
 
 NAMED_ROWS = 20
+# Effective sizes below which to warn: of dependent observations, and of weighted ones.
+FEW_INDEPENDENT, FEW_WEIGHTED = 50, 10
+FEW_CLUSTERS = 20
 
 
 def _details(status: Status, sample: Samples) -> str:
@@ -27,20 +30,49 @@ def _details(status: Status, sample: Samples) -> str:
     return " Whole bins lie outside the bounds."
 
 
-def report(density: Density, sample: Samples | None) -> None:
-    """Raises or warns. `sample` gives an error its particulars."""
-    if not is_readable(density.status) or not np.any(density.status):
-        return
+def _rows(density: Density, flags: np.ndarray) -> str:
+    """The start of a message on some rows of a batch."""
+    if not flags.ndim:
+        return ""
+    names = density.names or range(len(flags))
+    where = [
+        names[row[0]] if flags.ndim == 1 else tuple(row) for row in np.argwhere(flags).tolist()
+    ]
+    return f"Rows {listing(where, NAMED_ROWS)}: "
+
+
+def _report_failures(density: Density, sample: Samples | None) -> None:
     status = np.asarray(density.status)
     if not status.ndim:
         code = Status(int(status))
         raise ValueError(code.advice + ("" if sample is None else _details(code, sample)))
-    lines = [
-        f"{np.count_nonzero(status):,} of {status.size:,} rows were not fitted, and answer NaN."
-    ]
-    for code in np.unique(status[status != 0]):
-        rows = np.argwhere(status == code).tolist()
-        names = density.names or range(len(status))
-        where = [names[row[0]] if status.ndim == 1 else tuple(row) for row in rows]
-        lines.append(f"Rows {listing(where, NAMED_ROWS)}: {Status(code).advice}")
-    warn("\n".join(lines))
+    lines = [_rows(density, status == c) + Status(c).advice for c in np.unique(status[status != 0])]
+    count = f"{np.count_nonzero(status):,} of {status.size:,} rows were not fitted, and answer NaN."
+    warn("\n".join([count, *lines]))
+
+
+def _report_little_information(density: Density) -> None:
+    binned, size = density._record.binned, np.asarray(density.effective_size)
+    if binned.blocks is None:
+        few = (size < FEW_WEIGHTED) & (size < np.asarray(density.n) / 2)
+        cause = "A few weights outweigh the rest: the effective size is only {:.1f}."
+    else:
+        clusters = (np.asarray(binned.blocks).sum(-1) > 0).sum(-1)
+        size = np.where(clusters < FEW_CLUSTERS, np.minimum(size, clusters), size)
+        few = size < FEW_INDEPENDENT
+        cause = (
+            "The effective size is only about {:.0f} independent observations, too few to judge "
+            "their dependence. Run the chain for longer, or give more clusters."
+        )
+    if few.any():
+        warn(f"{_rows(density, few)}{cause.format(size[few].min())} Trust neither fit nor bands.")
+
+
+def report(density: Density, sample: Samples | None) -> None:
+    """Raises for one sample that failed, or else warns. `sample` gives an error its detail."""
+    if not is_readable(density.status):
+        return
+    if np.any(density.status):
+        _report_failures(density, sample)
+    if density._record.binned.blocks is not None or density._record.binned.noise is not None:
+        _report_little_information(density)

@@ -1,1 +1,1 @@
-"""Containers, labels and dates as checked arrays. Nothing else knows pandas or Polars."""
+"""Containers, labels and dates as checked arrays. Nothing else knows pandas or xarray."""

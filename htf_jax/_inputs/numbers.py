@@ -4,7 +4,7 @@ import datetime
 import decimal
 import numbers
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from htf_jax._arrays import NdArray, check_real, is_traced
+from htf_jax._inputs.libraries import from_series, from_tensor, is_series, library
 
-if TYPE_CHECKING:
-    import pandas
-    import polars
-
-Series: TypeAlias = "pandas.Series | polars.Series"
 # Numbers, dates or durations: one, or an array, series, frame or iterable of them.
 Values: TypeAlias = ArrayLike | jax.Array | datetime.date | datetime.timedelta | Iterable[object]
 
@@ -35,34 +31,14 @@ class Numbers(NamedTuple):
     time: str | None = None  # the NumPy dtype whose ticks the values count
 
 
-def library(value: object) -> str:
-    """The package that defines the type of `value`, or one of its bases."""
-    packages = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
-    return next((name for name in packages if name in ("pandas", "polars")), "")
-
-
-def _from_series(series: Series) -> np.ndarray:
-    """A pandas or Polars column as a masked array, with its integers intact."""
-    if library(series) == "polars":
-        missing = series.is_null().to_numpy()
-        if series.dtype.is_integer() or str(series.dtype) == "Boolean":
-            series = series.fill_null(strategy="zero")
-        return np.ma.masked_array(series.to_numpy(), missing)
-    missing, dtype = np.asarray(series.isna()), series.dtype
-    if getattr(dtype, "tz", None) is not None:
-        return series.to_numpy(f"datetime64[{dtype.unit}]")
-    if hasattr(dtype, "numpy_dtype") and dtype.kind in "biuf":
-        return np.ma.masked_array(series.to_numpy(dtype.numpy_dtype, na_value=0), missing)
-    return np.ma.masked_array(series.to_numpy(), missing)
-
-
-def _is_missing(item: object) -> bool:
+def is_missing(item: object) -> bool:
+    """Whether this is one of the objects that stand for no value."""
     return item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType")
 
 
 def _from_objects(array: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Python objects as the one type that holds them all, if there is one."""
-    missing = missing | np.vectorize(_is_missing, otypes=[bool])(array)
+    missing = missing | np.vectorize(is_missing, otypes=[bool])(array)
     present = array[~missing].tolist()
     kinds: dict[tuple[type, ...], DTypeLike] = {
         (numbers.Integral, np.bool_): np.int64,
@@ -91,8 +67,10 @@ def read_numbers(value: object, name: str) -> Numbers:
     """`value` as numbers; raises a `TypeError` that names the dtype if it holds anything else."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
-    if library(value) and hasattr(value, "dtype") and hasattr(value, "__len__"):
-        value = _from_series(value)
+    if is_series(value):
+        value = from_series(value)
+    elif library(value) == "torch":
+        value = from_tensor(value)
     array: NdArray
     if isinstance(value, jax.Array):
         array, missing = value, None

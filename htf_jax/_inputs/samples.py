@@ -1,143 +1,82 @@
-"""Lines up what users pass to `fit` as checked rows: the sample, its weights, bounds and edges."""
+"""Lines up the other arguments of `fit` with its table: weights, labels, bounds and edges."""
 
-import math
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
-from htf_jax._arrays import MAX_BATCH, MAX_BINS, NdArray, check_size, is_traced, namespace
-from htf_jax._inputs.numbers import (
-    Numbers,
-    Series,
-    Values,
-    centred,
-    library,
-    minus,
-    read_numbers,
-    read_points,
-    rounding_of,
-)
-from htf_jax._messages import warn
+from htf_jax._arrays import MAX_BINS, NdArray, check_size, is_traced, namespace
+from htf_jax._inputs.containers import Table, observations_last
+from htf_jax._inputs.groups import Groups, crossed, read_labels
+from htf_jax._inputs.libraries import columns_of, is_frame
+from htf_jax._inputs.matching import column_named, per_density, per_observation
+from htf_jax._inputs.numbers import Values, minus, read_numbers, read_points
 
-if TYPE_CHECKING:
-    import pandas
-    import polars
-
-Frame: TypeAlias = "pandas.DataFrame | polars.DataFrame"
 Bounds: TypeAlias = tuple[Values | None, Values | None]
 
-MOSTLY = 0.5  # a text column is named in a warning if this share of it reads as numbers
+
+def _like_table(given: NdArray, table: Table, argument: str, shared: bool = False) -> NdArray:
+    """One entry per observation for the whole batch; unless it is `shared`, or one per value."""
+    size = table.values.shape[-1]
+    if given.shape in ((size,), table.observed) and given.size == size:
+        return given.reshape(size)
+    if not shared and given.size == table.values.size and given.ndim > max(table.axes):
+        rows = observations_last(given, table.axes)
+        if rows.shape == table.values.shape or (table.names and rows.shape[-1] == size):
+            return rows.reshape(table.values.shape)
+    shapes = f"{table.observed}" + " or that of the samples" * (not shared)
+    raise ValueError(f"{argument} must have shape {shapes}, not {given.shape}.")
 
 
-class Table(NamedTuple):
-    """Samples with their observations on the last axis."""
-
-    values: NdArray
-    offset: np.ndarray
-    rounding: np.ndarray
-    time: str | None = None
-    names: tuple[Hashable, ...] | None = None
-    skipped: tuple[Hashable, ...] = ()
-
-    @property
-    def batch(self) -> tuple[int, ...]:
-        return self.values.shape[:-1]
-
-
-def _reads_as_number(item: str | float) -> bool:
-    try:
-        float(item.replace(",", "").strip("%$€£ ") if isinstance(item, str) else item)
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
-def _holds_numbers_as_text(column: Series) -> bool:
-    items = (column.drop_nulls() if library(column) == "polars" else column.dropna()).head(200)
-    return sum(map(_reads_as_number, items)) > MOSTLY * len(items)
-
-
-def _read_frame(frame: Frame) -> Table:
-    polars = library(frame) == "polars"
-    columns = [(c.name, c) for c in frame.get_columns()] if polars else list(frame.items())
-    kept, skipped, suspect = [], [], []
-    for name, column in columns:
-        if getattr(column.dtype, "kind", "") == "c":
-            raise TypeError(f"Column {name!r} has dtype {column.dtype}; take a real part first.")
-        try:
-            found = read_numbers(column, f"Column {name!r}")
-        except (TypeError, ValueError):
-            found = None
-            suspect += [name] * bool(_holds_numbers_as_text(column))
-        if found is None or found.time is not None or found.values.ndim != 1:
-            skipped.append(name)
-        else:
-            kept.append((name, found))
-    if not kept:
-        kinds = ", ".join(f"{name!r} has dtype {column.dtype}" for name, column in columns[:10])
-        raise TypeError(
-            f"The frame has no numeric column: {kinds}. Fit dates one column at a time."
-        )
-    if suspect:
-        warn(
-            f"Skipped columns that hold numbers stored as text: {', '.join(map(repr, suspect))}. "
-            "Convert them to a numeric type to fit them."
-        )
-    values, offset = np.empty((len(kept), len(frame))), np.empty(len(kept))
-    for i, (_, found) in enumerate(kept):
-        values[i], offset[i] = centred(found)
-    rounding = np.array([rounding_of(found.values.dtype) for _, found in kept])
-    return Table(values, offset, rounding, None, tuple(name for name, _ in kept), tuple(skipped))
-
-
-def _observations_last(found: Numbers, axis: int) -> Numbers:
-    values = namespace(found.values).moveaxis(found.values, axis, -1)
-    missing = None if found.missing is None else np.moveaxis(found.missing, axis, -1)
-    return Numbers(values, missing, found.time)
-
-
-def read_samples(samples: Values, axis: int | None, name: str = "samples") -> Table:
-    """Any array, series or frame as a table."""
-    if library(samples) and hasattr(samples, "columns"):
-        if axis not in (None, 0, -2):
-            raise ValueError(f"A frame holds its observations on axis 0, not axis={axis}.")
-        return _read_frame(samples)
-    label = getattr(samples, "name", None) if library(samples) else None
-    found = read_numbers(samples, f"Column {label!r}" if label else name)
-    shape = found.values.shape
-    if not shape:
-        raise ValueError(f"{name} is a single point, which has no density. Pass an array.")
-    if axis is None and len(shape) > 1:
-        raise ValueError(
-            f"{name} has shape {shape}, so say which axis holds the observations: "
-            "axis=0 if each column is a variable, axis=-1 if each row is."
-        )
-    axis = check_size("axis", 0 if axis is None else axis, len(shape) - 1, least=-len(shape))
-    check_size(
-        "The batch size",
-        math.prod(shape[: axis % len(shape)] + shape[axis:][1:]),
-        MAX_BATCH,
-        least=0,
-    )
-    values, offset = centred(_observations_last(found, axis))
-    return Table(values, offset, np.full(offset.shape, rounding_of(found.values.dtype)), found.time)
-
-
-def read_weights(weights: Values, table: Table, axis: int | None) -> NdArray:
+def read_weights(weights: Values, samples: Values, table: Table) -> NdArray:
     """One weight per value, or one per observation for the whole batch."""
+    weights = per_observation(weights, samples, table.dims, "weights")
+    if is_frame(samples) and is_frame(weights):
+        weights = per_density(weights, table.names, "weights")
     found = read_numbers(weights, "weights")
-    given, size = found.values.shape, table.values.shape[-1]
-    if len(given) == table.values.ndim > 1:
-        found = _observations_last(found, axis or 0)
-    values = found.values if found.missing is None else minus(found, 0.0)
-    if values.shape not in ((size,), table.values.shape):
-        raise ValueError(f"weights must have shape ({size},) or that of the samples, not {given}.")
-    return values
+    return _like_table(
+        found.values if found.missing is None else minus(found, 0.0), table, "weights"
+    )
+
+
+def read_clusters(clusters: Values, samples: Values, table: Table) -> NdArray:
+    """A number for each observation's cluster."""
+    clusters = per_observation(clusters, samples, table.dims, "clusters")
+    if is_traced(clusters):
+        return _like_table(jnp.asarray(clusters), table, "clusters")
+    codes = _like_table(read_labels(clusters, "clusters").codes, table, "clusters")
+    if (codes < 0).any():
+        raise ValueError(f"clusters has {(codes < 0).sum():,} missing labels. Give each value one.")
+    return codes.astype(np.int32)
+
+
+def key_columns(by: Values | None, samples: Values) -> list[object]:
+    """The columns of a frame that `by` names."""
+    if by is None or not is_frame(samples):
+        return []
+    if isinstance(by, str | int | tuple):
+        return [by]
+    names = [name for name, _ in columns_of(samples)]
+    is_names = isinstance(by, list) and (len(by) != len(samples) or all(x in names for x in by))  # type: ignore[arg-type]
+    return list(by) if is_names and len(by) <= len(names) else []  # type: ignore[arg-type]
+
+
+def read_groups(by: Values, samples: Values, table: Table) -> Groups:
+    """The group of each observation."""
+    keys = [column_named(samples, name, "by") for name in key_columns(by, samples)]
+    found = [
+        read_labels(key, "by") for key in keys or [per_observation(by, samples, table.dims, "by")]
+    ]
+    found = [
+        key._replace(codes=np.asarray(_like_table(key.codes, table, "by", True))) for key in found
+    ]
+    if not (groups := crossed(found)).names:
+        raise ValueError("by has no labels: it is empty, or all are missing.")
+    return groups
 
 
 def _points(value: Values, name: str, table: Table, core: int) -> NdArray:
+    value = value if core else per_density(value, table.names, name)
     if is_traced(value):
         return jnp.asarray(value, float)
     offset = table.offset[(..., *[None] * core)] if table.offset.any() else 0.0

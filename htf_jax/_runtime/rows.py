@@ -23,6 +23,8 @@ from htf_jax._runtime.host import map_on_host
 from htf_jax._runtime.settings import narrowed, precision_mode
 from htf_jax._runtime.tiles import Job, batch_shape, flatten, run_tile
 
+UNSET = {"f": np.nan, "i": -1, "b": False}
+
 
 def _in_tiles(job: Job, platform: str, size: int, rows: PyTree) -> PyTree:
     if size == 1 or size <= job.lanes(platform):
@@ -111,7 +113,8 @@ def _map_rows(job: Job, rows: PyTree, axes: int) -> PyTree:
             return _staged(job, axes, find_layout(rows, batch), rows)
         # JAX wants only this one's types before it calls the rule, whose trace can supply them.
         like = jax.eval_shape(lambda whole: _staged(job, axes + 1, None, whole), coming)
-        return jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), like)
+        # Were it ever run, its results would be NaN and no valid status.
+        return jax.tree.map(lambda x: jnp.full(x.shape[1:], UNSET[x.dtype.kind], x.dtype), like)
 
     @mapped.def_vmap
     def rule(size: int, is_mapped: PyTree, rows: PyTree) -> PyTree:

@@ -40,9 +40,9 @@ class Smoothed(NamedTuple):
     log_counts: Rows
     choice: Choice
     status: Codes
-    pilot: Candidates  # from which the bootstrap draws
     candidates: Candidates  # which the estimate averages
-    penalty_weights: Tables | None
+    pilot: Candidates  # from which the bootstrap draws
+    relaxation: Float[NdArray, "rows families length"] | None = None  # of the penalty
 
 
 def half_deviance(log_counts: NdArray, counts: NdArray) -> NdArray:
@@ -88,7 +88,17 @@ class Smoother:
         self.exposure = xp.where(real & ~take(binned.unsmoothed, self.source)[:, None], widths, 0.0)
         steps = xp.where(real, widths, 1.0)
         self.gaps = resized((steps[..., 1:] + steps[..., :-1]) / 2, len(self.index), 1.0)
-        self.counts = self.laid_out(binned.counts[:, None])
+        counts = binned.counts
+        if binned.noise is not None:
+            # A count of variance φ·mean, divided by φ, is as good as a Poisson count.
+            counts, self.exposure = (
+                counts / binned.noise,
+                self.exposure / take(binned.noise, self.source)[:, None],
+            )
+            self.exposure /= (
+                xp.maximum(self.exposure.sum(2, keepdims=True), 1e-30) / self.length[..., None]
+            )
+        self.counts = self.laid_out(counts[:, None])
         self.total = self.counts.sum(2) / self.turns
 
     def laid_out(self, counts: Tables) -> Tables:
@@ -136,7 +146,7 @@ class Smoother:
     def approximate(
         self, candidates: Candidates, weights: Tables, gap: NdArray
     ) -> tuple[Fits, Each]:
-        """Fits to about this duality gap per bin, and their degrees of freedom."""
+        """Fits to about this duality gap per bin, and their degrees of freedom within one turn."""
         xp, wide = self.xp, self.binned.slots > MOST_SLOTS  # too many for float32
         settings = self._settings(self.smoothing.precision if wide else "float32")
         # The solver works on counts of mean 1, which keeps any sample within float32's range.
@@ -153,9 +163,9 @@ class Smoother:
         good = xp.isfinite(loss + found.df)
         jumps = xp.where(self.has_difference(candidates.degree) & good[..., None], found.jumps, 0.0)
         theta = found.theta + xp.log(unit)[..., None].astype(counts.dtype)
-        return Fits(
-            theta, jumps, xp.where(good, loss, np.inf), ~good * int(Status.BREAKDOWN)
-        ), xp.where(good, found.df, 1.0)
+        fits = Fits(theta, jumps, xp.where(good, loss, np.inf), ~good * int(Status.BREAKDOWN))
+        knots = xp.maximum(xp.where(good, found.df, 0.0) - candidates.degree - 1, 0.0)
+        return fits, candidates.degree + 1 + knots / self.turns
 
     def log_counts(self, candidates: Candidates, fits: Fits) -> Tables:
         """The logs of the fitted counts."""
@@ -189,16 +199,10 @@ class Smoother:
             share = clip((xp.cumsum(widths, 1) - widths / 2) / self.bins, 1e-6, 1 - 1e-6)
             second = take(logs, self.index[:slots] + self.bins)
             fitted = xp.logaddexp(fitted + xp.log(share), second + xp.log1p(-share))
+        fitted = fitted if binned.noise is None else fitted + xp.log(binned.noise)
         return xp.where(binned.unsmoothed, xp.log(xp.maximum(binned.counts, 1e-30)), fitted)
 
-    def result(
-        self,
-        candidates: Candidates,
-        fits: Fits,
-        df: Each,
-        pilot: Candidates,
-        weights: Tables | None = None,
-    ) -> Smoothed:
+    def result(self, candidates: Candidates, fits: Fits, df: Each, rough: bool = False) -> Smoothed:
         """The average of the candidates, described by its heaviest."""
         xp, best, binned = self.xp, first_least(-candidates.weight), self.binned
         degree, tau, status = (
@@ -207,7 +211,7 @@ class Smoother:
         # A knot is shown at the middle of the bins that its difference spans.
         source = self.index[: binned.slots] - (degree + 1) // 2
         size = xp.abs(select(fits.jumps, best)[:, 0])
-        if weights is not None:  # a rough fit spreads a knot over its neighbours
+        if rough:  # such a fit spreads a knot over its neighbours
             size *= (size > preceded(0, size[:, :-1])) & (
                 size >= resized(size[:, 1:], size.shape[1], 0)
             )
@@ -217,4 +221,4 @@ class Smoother:
         df = xp.where(smoothed, df, 0.0) + binned.unsmoothed.sum(1)
         choice = Choice(degree[:, 0], tau[:, 0], knots & (source >= 0) & binned.in_use, df)
         log_counts = self.mean_log_counts(candidates, fits)
-        return Smoothed(log_counts, choice, status[:, 0] * smoothed, pilot, candidates, weights)
+        return Smoothed(log_counts, choice, status[:, 0] * smoothed, candidates, candidates)

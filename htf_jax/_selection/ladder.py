@@ -11,7 +11,7 @@ NOISE_SHARE, SHORTEST_PATH = 0.25, 100.0
 NARROWEST_KERNEL = 0.3  # in bins: where a path of the squared penalty ends
 # By degree: noise alone makes no knot once τ is about this multiple of √n·binsᵏ.
 NOISE_LEVEL = (1.2, 0.15, 0.015, 1e-3)
-FINEST_DETAIL = 0.17  # times n^(−1/4): the share of the bins that the default's lowest τ resolves
+FINEST_DETAIL = 0.14  # times n^(−1/4): the share of the bins that the default's lowest τ resolves
 
 
 def first_knot(residual: Rows, gaps: Rows, weights: Rows, k: int) -> Column:

@@ -90,4 +90,4 @@ def choose(smoother: Smoother, tau: Float[NdArray, " rows"] | None, keys: Keys |
     pilot = candidates._replace(weight=softmin(score / PILOT_TEMPERATURE))
     best = first_least(xp.round(score, 6))
     candidates, fits, df = jax.tree.map(lambda x: select(x, best), (candidates, fits, df))
-    return smoother.result(candidates, fits, df, pilot)
+    return smoother.result(candidates, fits, df)._replace(pilot=pilot)

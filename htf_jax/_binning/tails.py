@@ -1,0 +1,79 @@
+"""What the counts say of the tails beyond them: how slowly they fall, and whether zero ends them.
+
+Take quantiles whose tail masses fall by a constant ratio r. If the mass beyond x falls as
+x^(−1/ξ), the gaps between them grow by r^(−ξ); in an exponential tail they stay equal. So ξ is a
+slope, which no outlier can move.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
+from htf_jax._binning.binned import SIDES, Binned, ends_of
+from htf_jax._rowwise import clip, interpolate, preceded, steps
+
+LAYERS = 6  # the gaps between those quantiles
+WIDEST_TAIL = 0.25  # the first leaves n^(2/3) values beyond it, but at most this share
+DEEPEST_COUNT = 2.0  # and the last this many values
+# In standard errors: the slope must be this far above 0, and this near those of the outer layers.
+POWER_EVIDENCE, POWER_AGREEMENT = 0.6, 1.5
+LIGHT_DECAY = 1.5  # an exponential tail falls over at most this many times the layers' own length
+# A slope this slight is a power tail that has not yet settled, as Student's, so it is raised to the
+# first of these. The second keeps the furthest pieces within float32's range.
+POWERS = (0.18, 2.0)
+FEWEST_FOR_TAILS = 100  # a smaller sample cannot tell a power from a few outliers
+# A sample comes close to zero if that is within this share of its near half, plus a few gaps.
+NEAR_ZERO, NEAR_GAPS = 0.25, 8.0
+
+
+Layers = Float[NdArray, "rows 2 layers"]
+
+
+def _power(gaps: Layers, counts: Rows, log_ratio: Column) -> Pair:
+    """ξ, from all the layers, kept within what the outer ones alone allow."""
+    xp, layer = namespace(gaps), np.arange(LAYERS)
+    weights = counts[:, None, None] * (layer >= np.array([[0], [2]]))
+
+    def centred(table: NdArray) -> NdArray:
+        return table - (weights * table).sum(3, keepdims=True) / weights.sum(3, keepdims=True)
+
+    depth, logs = centred(layer * log_ratio[..., None, None]), centred(xp.log(gaps)[:, :, None])
+    information = (weights * depth**2).sum(3)
+    slopes = (weights * depth * logs).sum(3) / information
+    # Gaps that do not grow evenly point to a cluster, and not to a power.
+    scatter = ((weights * logs**2).sum(3) - slopes**2 * information)[..., :1] / (LAYERS - 2)
+    errors = xp.maximum(scatter, 1.0) / xp.sqrt(information)
+    power = xp.minimum(slopes[..., 0], slopes[..., 1] + POWER_AGREEMENT * errors[..., 1])
+    return xp.where(power > POWER_EVIDENCE * errors[..., 0], clip(power, *POWERS), 0.0)
+
+
+def _decay(gaps: Layers, inside: Layers, power: Pair, log_ratio: Column) -> Pair:
+    """The generalised Pareto scale at the ends, from layers that start this far inside them."""
+    xp = namespace(gaps)
+    growth = xp.maximum(power, 1e-9)[..., None]
+    return (growth * (gaps / xp.expm1(growth * log_ratio[..., None]) + inside)).mean(2)
+
+
+def with_tails(binned: Binned, zero: Column) -> Binned:
+    """Sets each tail's power, decay and end."""
+    xp, ends = namespace(zero, binned.counts), ends_of(binned.edges)
+    below = xp.cumsum(preceded(0, binned.counts * ~binned.unsmoothed), 1)
+    size = xp.maximum(total := below[:, -1:], 1.0)
+    widest = xp.minimum(size ** (2 / 3), WIDEST_TAIL * size)
+    log_ratio = xp.log(xp.maximum(widest / DEEPEST_COUNT, 1.01)) / LAYERS
+    beyond = widest * xp.exp(-log_ratio * np.arange(LAYERS + 1))
+    found = interpolate(xp.hstack([total / 2, beyond, total - beyond]), below, binned.edges)
+    median, levels = found[:, :1], found[:, 1:].reshape(len(found), 2, -1)
+    gaps = abs(steps(levels)) + np.finfo(found.dtype).tiny
+    # An extreme that recurs leaves its tail next to no mass, and is a limit rather than a tail.
+    judged = (binned.tails * size * binned.dispersion[:, None] > 0.1) & (size >= FEWEST_FOR_TAILS)
+    power = xp.where(judged, _power(gaps, -steps(beyond), log_ratio), 0.0)
+    own = _decay(gaps, abs(ends[..., None] - levels[..., :-1]), power, log_ratio)
+    light = xp.where(judged, xp.minimum(LIGHT_DECAY * own, binned.tail_decay), binned.tail_decay)
+
+    room = SIDES * (zero - ends)
+    near = (room >= 0) & (room <= (NEAR_ZERO + NEAR_GAPS / size) * abs(median - ends))
+    end = xp.where(near & (SIDES * (binned.tail_end - zero) > 0), zero, binned.tail_end)
+    return binned._replace(
+        tail_power=power, tail_decay=xp.where(power > 0, own, light), tail_end=end
+    )

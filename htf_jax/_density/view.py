@@ -1,0 +1,139 @@
+"""What part of a density to show, and on what scale. It needs no Matplotlib."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from htf_jax._arrays import NdArray
+from htf_jax._density import queries
+from htf_jax._density.functionals import atom_table
+from htf_jax._density.record import Labels, Record
+from htf_jax._inputs.numbers import in_user_units
+
+GRID_POINTS, POINTS_PER_BIN = 400, 3
+MARGIN = 0.05  # of the range, beyond the bins
+HEAVY = 12.0  # a range this many times the central 80% hides the bulk on a linear axis
+# A linear axis is given up if the central half of the mass would take less than this share of it.
+CRAMPED = 0.04
+TALLEST_BAR = 6.0  # an atom's bin that is more than this many times the curve's peak is a spike
+BARS = 2.5  # times n^0.4: the histogram merges bins into about this many bars
+
+
+class View(NamedTuple):
+    """A range of x, in ticks from the offset."""
+
+    low: float
+    high: float
+    scale: str = "linear"  # or "log", or "asinh"
+    width: float = 1.0  # of the nearly linear part of an asinh axis
+
+    def grid(self) -> np.ndarray:
+        """Points that are evenly spaced on the axis."""
+        if self.scale == "asinh":
+            ends = np.arcsinh(np.array([self.low, self.high]) / self.width)
+            return self.width * np.sinh(np.linspace(ends[0], ends[1], GRID_POINTS))
+        return (np.geomspace if self.scale == "log" else np.linspace)(
+            self.low, self.high, GRID_POINTS
+        )
+
+    def stretch(self, x: NdArray) -> NdArray | float:
+        """How much of x a small step along the axis covers, up to a constant."""
+        return 1.0 if self.scale == "linear" else np.hypot(x, self.width * (self.scale == "asinh"))
+
+
+class Outline:
+    """One concrete density, measured for drawing. x is in ticks from the offset."""
+
+    def __init__(self, record: Record, labels: Labels) -> None:
+        self.record, self.labels = record, labels
+        domain, binned, bins = record.domain, record.binned, int(record.binned.bins)
+        self.edges = np.asarray(domain.origin + domain.scale * binned.edges[: bins + 1])
+        self.mass = np.exp(record.curve.log_mass[record.curve.body(binned.slots)][:bins])
+        z, share = (x[:bins] for x in atom_table(record))
+        height = self.mass / np.diff(binned.edges[: bins + 1])
+        others = height[np.isnan(z) & (self.mass > 0.1 / bins)].max(initial=0)
+        narrow = np.diff(self.edges) < np.ptp(self.edges) / 200
+        self.spikes = np.isfinite(z) & (narrow | (height > TALLEST_BAR * others) & (others > 0))
+        self.atoms = domain.origin + domain.scale * z[self.spikes], share[self.spikes]
+
+    def shown(self, ticks: NdArray | list[float]) -> NdArray:
+        """Points as the user's numbers or dates."""
+        return in_user_units(np.asarray(ticks), self.record.domain.offset, self.labels.time)
+
+    def quantiles(self, *levels: float) -> np.ndarray:
+        """Of the mass outside the spikes."""
+        below = np.r_[0, np.cumsum(np.where(self.spikes, 0, self.mass) + 1e-12)]
+        return np.interp(levels, below / below[-1], self.edges)
+
+    def curve(self, view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Points in view, the density there, and which of them lie on a spike."""
+        domain, edges = self.record.domain, self.edges
+        places = (np.arange((len(edges) - 1) * POINTS_PER_BIN) + 0.5) / POINTS_PER_BIN
+        x = np.r_[np.interp(places, np.arange(len(edges)), edges), view.grid()]
+        first, last = domain.origin + domain.scale * domain.support
+        x = np.unique(np.clip(x, max(view.low, first), min(view.high, last)))
+        start, stop = edges[:-1][self.spikes], edges[1:][self.spikes]
+        on_spike = ((x[:, None] >= start) & (x[:, None] <= stop)).any(1)
+        y = queries.ask(queries.pdf, self.record, self.labels, self.shown(x))
+        return x, np.asarray(y), on_spike
+
+    def bars(self) -> tuple[np.ndarray, np.ndarray]:
+        """The heights and edges of the histogram, without its spikes."""
+        binned, bins = self.record.binned, len(self.mass)
+        size = float(
+            self.record.size if binned.noise is None else (binned.counts / binned.noise).sum()
+        )
+        group = max(1, round(bins / BARS / size**0.4))
+        cuts = np.unique(np.linspace(0, bins, bins // group + 1).round().astype(int))
+        counts = np.where(self.spikes, 0, binned.counts[:bins])
+        mass = np.add.reduceat(counts, cuts[:-1]) / binned.counts.sum()
+        return mass / np.diff(binned.edges[cuts]) / self.record.domain.scale, self.edges[cuts]
+
+    def view(self, logx: bool | None) -> View:
+        """The range and the scale that show the shape best."""
+        (low, high), plain = self.edges[[0, -1]], self.labels.time is None
+        q2, q10, q25, q75, q90, q98 = self.quantiles(0.02, 0.1, 0.25, 0.75, 0.9, 0.98)
+        stretch = (high - low) / (q90 - q10)
+        wide = q10 > 0 and q98 > HEAVY * q10 and (stretch > HEAVY / 2 or q75 > HEAVY**2 * q25 > 0)
+        at_one_end = q75 < high / 2  # a logarithm would crush whatever lies near the top
+        if logx or (logx is None and plain and wide and at_one_end and low > 0):
+            if high <= 0:
+                raise ValueError("logx=True needs a density with mass above zero.")
+            low = self.edges[self.edges > 0][0]
+            return View(low / (high / low) ** MARGIN, high * (high / low) ** MARGIN, "log")
+        start, stop = low, high
+        if stretch > HEAVY:
+            marks = [q2 - (q90 - q10) / 2, q98 + (q90 - q10) / 2, *self.atoms[0]]
+            start, stop = np.clip([min(marks), max(marks)], low, high)
+        quarters = np.diff(self.quantiles(0.0, 0.25, 0.5, 0.75, 1.0))
+        cramped = min(q75 - q25, 2 * quarters.min()) < CRAMPED * (stop - start)
+        width = np.quantile(abs(self.quantiles(*np.linspace(0.02, 0.98, 49))), 0.1)
+        about_zero = 0 < width < CRAMPED * (stop - start) and not self.record.domain.offset
+        two_poles = quarters[-1] < CRAMPED * (stop - start) > quarters[0]
+        if logx is None and plain and cramped and about_zero and not two_poles:
+            ends = np.arcsinh(np.array([low, high]) / width)
+            low, high = width * np.sinh(ends + MARGIN * np.ptp(ends) * np.array([-1, 1]))
+            return View(low, high, "asinh", width)
+        return View(start - MARGIN * (stop - start), stop + MARGIN * (stop - start))
+
+
+def common_view(outlines: list[Outline], logx: bool | None) -> View:
+    """One view for several densities, in the ticks of the first. Most must want a curved scale."""
+    views = [outline.view(logx) for outline in outlines]
+    curved = [view for view in views if view.scale != "linear"]
+    if 2 * len(curved) <= len(views):
+        views, curved = [outline.view(False) for outline in outlines], []
+    offsets = np.array(
+        [o.record.domain.offset - outlines[0].record.domain.offset for o in outlines]
+    )
+    ends = np.array([view[:2] for view in views]) + offsets[:, None]
+    low, high = ends.min(), ends.max()
+    if not curved:
+        return View(low, high)
+    if (
+        all(view.scale == "log" for view in curved)
+        and min(o.edges[0] for o in outlines) > 0
+        or logx
+    ):
+        return View(low if low > 0 else ends[ends > 0].min(), high, "log")
+    return View(low, high, "asinh", min(v.low if v.scale == "log" else v.width for v in curved))

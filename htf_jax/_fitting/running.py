@@ -1,0 +1,57 @@
+"""Runs a checked request through the pipeline, with a derivative if it is traced."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from htf_jax._arrays import check_size, is_traced
+from htf_jax._binning.adaptive import adaptive_slots
+from htf_jax._binning.binned import paper_bins
+from htf_jax._density.record import MAX_SLOTS, Record
+from htf_jax._fitting.gradient import Variables, differentiable_curve
+from htf_jax._fitting.pipeline import Options, Request, fit_rows
+from htf_jax._runtime.stages import Stage, map_stage
+from htf_jax._selection.rules import fits_per_row
+
+DATA_BINS_TRACED = "bins='data' depends on the values, so it cannot run under jit or vmap."
+SLOT_RULES = {"auto": adaptive_slots, "paper": paper_bins}
+
+
+def _lined_up(request: Request) -> tuple[Request, tuple[int, ...]]:
+    """Gives every leaf the same number of batch axes. Returns the batch's shape too."""
+    leaves, tree = jax.tree.flatten(request)
+    given = request.samples
+    tables = given.values, given.bounds, given.weights, given.edges, given.clusters, request.key
+    shapes = [x.shape[:-1] if any(x is table for table in tables) else x.shape for x in leaves]
+    try:
+        batch = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(
+            f"bounds, edges, tau and adjust must broadcast against the batch, of shape {shapes[0]}."
+        ) from None
+    lifted = (x[(None,) * (len(batch) - len(own))] for x, own in zip(leaves, shapes, strict=True))
+    return jax.tree.unflatten(tree, lifted), batch
+
+
+def run_request(request: Request, options: Options, progress: bool) -> Record:
+    """The record of each row."""
+    (binning, smoothing), length = options, request.samples.values.shape[-1]
+    if binning.rule in SLOT_RULES:
+        binning = binning._replace(slots=int(SLOT_RULES[binning.rule](np.array(max(length, 2)))))
+    (request, batch), options = _lined_up(request), Options(binning, smoothing)
+    size = math.prod(batch) * binning.slots
+    check_size("The batch size times the bins", size, MAX_SLOTS, least=0)
+    if (traced := is_traced(request)) and binning.rule == "data":
+        raise ValueError(DATA_BINS_TRACED)
+    cells = binning.slots * fits_per_row(smoothing) + length
+    stage = Stage(fit_rows, options, cells, smoothing.precision)
+    held = jax.lax.stop_gradient(request) if traced else request
+    record, candidates = map_stage(stage, held, len(batch), progress)
+    if not traced:
+        return record
+    record, candidates = jax.tree.map(jnp.asarray, (record, candidates))
+    given = Variables(request.samples.values, request.samples.weights, request.tau)
+    given = jax.tree.map(lambda x: jnp.asarray(x).astype(record.curve.tilt.dtype), given)
+    return record._replace(curve=differentiable_curve(options, given, record, candidates))
