@@ -41,6 +41,8 @@ class Status(IntEnum):
     ONE_CLUSTER = 17
     BAD_VARIANCES = 18
     BAD_ADJUST = 19
+    BAD_INTERVALS = 20
+    OVERLAP = 21
 
     @property
     def advice(self) -> str:
@@ -83,6 +85,8 @@ _ADVICE = {
     ),
     Status.BAD_VARIANCES: "The variances must be finite and non-negative, and not all zero.",
     Status.BAD_ADJUST: "adjust must be positive and finite.",
+    Status.BAD_INTERVALS: "In each pair, low must be below high, or equal to it and finite.",
+    Status.OVERLAP: "All the intervals share a point, or there are none, so they fix no density.",
 }
 
 

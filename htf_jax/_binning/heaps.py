@@ -42,43 +42,53 @@ def _within(sample: Sorted, at: Places, margin: Places) -> Bool[NdArray, "rows s
     return (at > sample.ends[:, :1, None] + margin) & (at < sample.ends[:, 1:, None] - margin)
 
 
-def _recurring(sample: Sorted, values: Rows, step: Column) -> Heaps:
-    """Of the distances between the heaviest `values`, the one at which heaps recur best."""
+def _above_nearest(sample: Sorted, at: Places, window: Places) -> Places:
+    """How far the middle value in each window outnumbers the nearest values outside it."""
+    xp, rows = namespace(at), len(at)
+    start, stop = sample.ranks(at.reshape(rows, -1), (0.499 * window + 0 * at).reshape(rows, -1))
+    ranks = clip(xp.hstack([(start + stop) // 2, start - 1, stop]), 0, sample.size - 1)
+    counts = sample.count_near(sample.at(ranks)).reshape(rows, 3, *at.shape[1:])
+    return counts[:, 0] - counts[:, 1:].max(1)
+
+
+def _recurring(sample: Sorted, values: Rows, step: Column, beside: Column) -> Heaps:
+    """Of the distances between the heaviest `values`, the one at which heaps recur best.
+
+    A heap must stand above the values that lie a step away, or `beside` away if that is more.
+    """
     xp, first = namespace(values), values[:, :1]
     at_end = (first <= sample.ends[:, :1]) | (first >= sample.ends[:, 1:])
     heap = xp.where(at_end, values[:, 1:2], first)
     spacings, step = abs(values - heap)[..., None], step[..., None]
-    at = heap[..., None] + spacings * np.arange(-16, 17)
-    width = xp.maximum(step, HEAP_WINDOW * spacings)
-    left, here, right = _with_neighbours(sample, at, width, width)
+    at, window = (
+        heap[..., None] + spacings * np.arange(-16, 17),
+        xp.maximum(step, HEAP_WINDOW * spacings),
+    )
+    left, here, right = _with_neighbours(
+        sample, at, step := xp.maximum(window, beside[..., None]), window
+    )
     # The nearest values count as neighbours too, or a coarse stretch of a lattice would pass.
-    start, stop = sample.ranks(
-        at.reshape(len(at), -1), (0.499 * width + 0 * at).reshape(len(at), -1)
-    )
-    nearest = sample.at(
-        clip(xp.stack([start - 1, stop], 1), 0, sample.size[..., None] - 1).reshape(len(at), -1)
-    )
-    nearest = sample.count_near(nearest).reshape(len(at), 2, *at.shape[1:]).max(1)
-    excess = xp.maximum(
-        here - xp.maximum(xp.maximum(left, right), nearest) - 2 * xp.sqrt(here), 0.0
-    )
+    excess = xp.minimum(here - xp.maximum(left, right), _above_nearest(sample, at, window))
+    excess = xp.maximum(excess - 2 * xp.sqrt(here), 0.0)
     excess *= (spacings > 1.5 * step) & _within(sample, at, HEAP_WINDOW * spacings)
     runs = xp.stack([excess[..., i : i + 34 - HEAP_RUN] for i in range(HEAP_RUN)]).min(0).sum(2)
     spacings = xp.where(runs > 0, spacings[..., 0], 0.0)
     return Heaps(heap, take(spacings, first_least(-runs)))
 
 
-def _coarsest(sample: Sorted, values: Rows, heaps: Heaps) -> Heaps:
+def _coarsest(sample: Sorted, values: Rows, step: Column, heaps: Heaps) -> Heaps:
     def coarser(spacing: Column) -> Column:
-        return namespace(spacing).maximum(_recurring(sample, values, spacing).spacing, spacing)
+        return namespace(spacing).maximum(
+            _recurring(sample, values, step, spacing).spacing, spacing
+        )
 
     return heaps._replace(spacing=repeated(coarser, heaps.spacing, HEAP_LEVELS))
 
 
 def find_heaps(sample: Sorted, values: Rows, step: Column) -> Heaps:
     """The heaps, or those that stand out among them, as tens do among fives."""
-    fine = _recurring(sample, values, step)
-    return only_where(fine.spacing[:, 0] > 0, _coarsest, (sample, values, fine), fine)
+    fine = _recurring(sample, values, step, step)
+    return only_where(fine.spacing[:, 0] > 0, _coarsest, (sample, values, step, fine), fine)
 
 
 def unheaping(sample: Sorted, heaps: Heaps, step: Column, atoms: Rows, edges: Rows) -> Rows:

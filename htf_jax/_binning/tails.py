@@ -68,7 +68,7 @@ def with_tails(binned: Binned, zero: Column) -> Binned:
     # An extreme that recurs leaves its tail next to no mass, and is a limit rather than a tail.
     judged = (binned.tails * size * binned.dispersion[:, None] > 0.1) & (size >= FEWEST_FOR_TAILS)
     power = xp.where(judged, _power(gaps, -steps(beyond), log_ratio), 0.0)
-    own = _decay(gaps, abs(ends[..., None] - levels[..., :-1]), power, log_ratio)
+    own = _decay(gaps, xp.abs(ends[..., None] - levels[..., :-1]), power, log_ratio)
     light = xp.where(judged, xp.minimum(LIGHT_DECAY * own, binned.tail_decay), binned.tail_decay)
 
     room = SIDES * (zero - ends)

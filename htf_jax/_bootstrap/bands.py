@@ -22,7 +22,9 @@ BLOCK = 2**16  # replicates times points evaluated at once on the host: they sta
 # A jump is placed only to within a bin or so, so each replicate is read up to SHIFT bins aside.
 # Past FULL_BIN counts in a bin the shift shrinks, or it would swamp the sampling error.
 SHIFT, FULL_BIN = 2.0, 30.0
-SHARP, SHARP_SHIFT, NEAR, COUNT_SHIFT = 0.5, 1.0, 1, 0.0
+# The default is shifted in full only within NEAR bins of a bend this SHARP in its log, and
+# elsewhere by the room that SHIFTED_COUNT observations take.
+SHARP, NEAR, SHARP_SHIFT, SHIFTED_COUNT = 0.5, 2, 1.5, 2.0
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many are taken
 # Transformations under which a replicate's deviation is near normal, and their inverses.
 STABILISERS: dict[str, tuple[Callable[[NdArray], NdArray], ...]] = {
@@ -66,6 +68,29 @@ class Kind(NamedTuple):
     periodic: bool
 
 
+def _shifts(estimate: Record) -> tuple[NdArray, NdArray]:
+    """For each piece: how far aside a replicate is read from it, and half of how far into it."""
+    curve, binned, body = (
+        estimate.curve,
+        estimate.binned,
+        estimate.curve.body(estimate.binned.slots),
+    )
+    xp, log_mass = namespace(curve.tilt), curve.log_mass[..., body]
+    width = xp.diff(binned.edges) * ~binned.unsmoothed
+    expected = binned.counts.sum(-1, keepdims=True) * xp.exp(log_mass)
+
+    def padded(table: NdArray, each: int) -> NdArray:
+        return xp.pad(table, [(0, 0)] * (table.ndim - 1) + [(each, each)])
+
+    if estimate.relaxation is None:
+        return (padded(SHIFT * width * FULL_BIN / xp.maximum(expected, FULL_BIN), body.start),) * 2
+    height = xp.where(width > 0, log_mass - xp.log(xp.where(width > 0, width, 1.0)), np.nan)
+    bends = padded(xp.nan_to_num(xp.diff(height, 2)), 1) ** 2
+    sharpness = xp.minimum(running_sum(bends, NEAR + 0 * binned.bins[..., None]) / SHARP**2, 1)
+    bins = SHARP_SHIFT * sharpness + SHIFTED_COUNT / xp.maximum(expected, SHIFTED_COUNT / SHIFT)
+    return padded(bins * width, body.start), padded(SHIFT * width, body.start)
+
+
 def _values(of: str, estimate: Record, refits: Curves, z: NdArray) -> NdArray:
     """The replicates' values at z, in standard units; NaN where one failed."""
     (curves, good), curve, binned = refits, estimate.curve, estimate.binned
@@ -75,30 +100,7 @@ def _values(of: str, estimate: Record, refits: Curves, z: NdArray) -> NdArray:
     if of == "cdf":
         values = distribution.mass_beyond(curves, z, False, index)
     else:
-        body = curve.body(binned.slots)
-        expected = binned.counts.sum(-1, keepdims=True) * xp.exp(curve.log_mass[..., body])
-        shift = SHIFT * xp.diff(binned.edges) * FULL_BIN / xp.maximum(expected, FULL_BIN)
-        if estimate.relaxation is not None:
-            height = curve.log_mass[..., body] - xp.log(xp.maximum(xp.diff(binned.edges), 1e-30))
-            height = xp.where(binned.in_use & ~binned.unsmoothed, height, np.nan)
-            bend = xp.nan_to_num(abs(xp.diff(height, 2)))
-            bend = xp.pad(bend, [(0, 0)] * (bend.ndim - 1) + [(1, 1)])
-            near = running_sum(bend**2, NEAR + 0 * binned.bins[..., None]) ** 0.5
-            shift = xp.diff(binned.edges) * (
-                SHARP_SHIFT * xp.minimum(near / SHARP, 1) ** 2
-                + COUNT_SHIFT / xp.maximum(expected, COUNT_SHIFT / 2 + 1e-9)
-            )
-        shift = xp.pad(
-            shift * ~binned.unsmoothed, [(0, 0)] * (shift.ndim - 1) + [(body.start,) * 2]
-        )
-        limit = (
-            shift
-            if estimate.relaxation is None
-            else xp.pad(
-                2 * xp.diff(binned.edges) * ~binned.unsmoothed,
-                [(0, 0)] * (shift.ndim - 1) + [(body.start,) * 2],
-            )
-        )
+        shift, limit = _shifts(estimate)
         side = (np.arange(len(good)) * GOLDEN % 1 * 2 - 1).astype(shift.dtype)
         moved = z + side.reshape(-1, *[1] * (good.ndim - 1)) * distribution.pick(shift, index)
         inside = (moved >= binned.edges[..., 0]) & (moved <= binned.edges[..., -1])

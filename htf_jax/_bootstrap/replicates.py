@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from htf_jax._arrays import NdArray, check_choice, check_level, namespace
-from htf_jax._bootstrap.bands import STABILISERS, Band, Interval, Kind, limits, percentiles
+from htf_jax._bootstrap.bands import STABILISERS, Band, Interval, Kind, Level, limits, percentiles
 from htf_jax._density import queries
 from htf_jax._density.density import Density
+from htf_jax._inputs.matching import per_density
 from htf_jax._inputs.numbers import Values, in_user_units, read_points
 from htf_jax._runtime.devices import stays_on_device
 from htf_jax._runtime.settings import standard_promotion
@@ -30,6 +31,23 @@ def _grid(xp: ModuleType, density: Density) -> NdArray:
     z = xp.moveaxis(xp.minimum(left + (right - left) * (place - index), right), -1, 0)
     x = domain.origin + domain.scale * z
     return in_user_units(x, domain.offset, density._labels.time) if xp is np else x + domain.offset
+
+
+def band_points(
+    density: Density, x: Values | None, level: Level, of: str, on_device: bool
+) -> tuple[Values, NdArray]:
+    """Checks a band's arguments. Returns its points, and the estimate there."""
+    check_level(level)
+    check_choice("of", of, tuple(STABILISERS))
+    x = (
+        _grid(jnp if on_device else np, density)
+        if x is None
+        else per_density(x, density.names, "x")
+    )
+    estimate, batch = getattr(density, of)(x), density.batch_shape
+    if estimate.shape[estimate.ndim - len(batch) :] != batch:
+        raise ValueError(f"x must end in axes of size 1 or of the batch's shape, {batch}.")
+    return x, estimate
 
 
 @jax.tree_util.register_dataclass
@@ -67,15 +85,13 @@ class Replicates:
             simultaneous: Whether it should hold at all of x at once, and not point by point.
             of: `"pdf"` or `"cdf"`.
         """
-        check_level(level)
-        check_choice("of", of, tuple(STABILISERS))
-        record, labels = self.estimate._record, self.estimate._labels
-        if x is None:
-            x = _grid(jnp if stays_on_device(self) else np, self.estimate)
-        estimate, batch = getattr(self.estimate, of)(x), self.estimate.batch_shape
-        shape = np.shape(estimate)
-        if shape[len(shape) - len(batch) :] != batch:
-            raise ValueError(f"x must end in axes of size 1 or of the batch's shape, {batch}.")
+        record, labels, batch = (
+            self.estimate._record,
+            self.estimate._labels,
+            self.estimate.batch_shape,
+        )
+        x, estimate = band_points(self.estimate, x, level, of, stays_on_device(self))
+        shape = estimate.shape
         kind = Kind(of, bool(simultaneous), labels.smoothing.periodic)
         refits = self.densities._record.curve, self.densities.converged
         xp = jnp if stays_on_device((self, x, level)) else np
@@ -103,6 +119,10 @@ class Replicates:
             level: The share of samples for which the interval should hold the truth.
         """
         check_level(level)
+        return percentiles(self._statistics(statistic), level)
+
+    def _statistics(self, statistic: Callable[[Density], ArrayLike]) -> NdArray:
+        """The statistic of each replicate; NaN where one failed."""
         good, batch = self.densities.converged, self.estimate.batch_shape
         xp: ModuleType
         values: NdArray
@@ -118,4 +138,4 @@ class Replicates:
             good = (good | ~self.estimate.converged).reshape(len(good), math.prod(batch)).all(1)
         good = good.reshape(len(good), *[1] * (values.ndim - good.ndim), *good.shape[1:])
         nothing = np.array("NaT", values.dtype) if values.dtype.kind in "mM" else np.nan
-        return percentiles(xp.where(good, values, nothing), level)
+        return xp.where(good, values, nothing)

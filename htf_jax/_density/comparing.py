@@ -52,7 +52,7 @@ def _line(curve: Curve, support: NdArray, start: Segments, stop: Segments) -> Li
 
 
 def _total_variation(p: Line, q: Line, width: Segments) -> NdArray:
-    return abs(p.mass(width) - q.mass(width)).sum(0) / 2
+    return namespace(width).abs(p.mass(width) - q.mass(width)).sum(0) / 2
 
 
 def _hellinger(p: Line, q: Line, width: Segments) -> NdArray:
@@ -89,14 +89,14 @@ def _cdf_gaps(p: Line, q: Line, width: Segments) -> tuple[Segments, Segments]:
 
 
 def _kolmogorov(p: Line, q: Line, width: Segments) -> NdArray:
-    return abs(_cdf_gaps(p, q, width)[1]).max(0)
+    return namespace(width).abs(_cdf_gaps(p, q, width)[1]).max(0)
 
 
 def _wasserstein(p: Line, q: Line, width: Segments) -> NdArray:
     xp, (start, stop) = namespace(width), _cdf_gaps(p, q, width)
     mean = stop - p.mass(width) * p.centre() + q.mass(width) * q.centre()
     crosses = start * stop < 0
-    triangles = (start**2 + stop**2) / xp.where(crosses, 2 * abs(stop - start), 1.0)
+    triangles = (start**2 + stop**2) / xp.where(crosses, 2 * xp.abs(stop - start), 1.0)
     return (width * xp.where(crosses, triangles, abs(mean))).sum(0)
 
 

@@ -92,7 +92,7 @@ def _tails(log_mass: Pair, decay: Pair, binned: Binned, support: Pair) -> tuple[
     xp, limits, ends = namespace(decay), np.finfo(decay.dtype), ends_of(binned.edges)
     decay, present = decay[..., None], binned.tails[..., None] > 0
     power = xp.maximum(binned.tail_power, 1e-12)[..., None]
-    room, most = (abs(end - ends)[..., None] * present for end in (binned.tail_end, support))
+    room, most = (xp.abs(end - ends)[..., None] * present for end in (binned.tail_end, support))
     free = xp.expm1(power * DEPTHS) / power * decay
     near = xp.where(free < room, free, room)
     depth = xp.where(free < room, DEPTHS, xp.log1p(power * near / decay) / power)

@@ -254,7 +254,7 @@ class Density:
 
     @property
     def dispersion(self) -> NdArray:
-        """The factor by which ties or dependence inflated the counts' variance, and divided them."""
+        """The factor by which ties or dependence inflated the counts' variance and divided them."""
         return self._fitted(self._record.binned.dispersion, np.nan)
 
     @property

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from htf_jax._arrays import is_readable
+from htf_jax._arrays import NdArray, is_readable
 from htf_jax._density import queries
 from htf_jax._density.distribution import peaks
 from htf_jax._density.functionals import atoms
@@ -23,7 +23,7 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 PROMINENCE = 0.05
 
 
-def _plain(x: np.generic) -> str:
+def _plain(x: NdArray) -> str:
     return str(x) if x.dtype.kind in "mM" else f"{x:.6g}"
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from htf_jax._arrays import cast_floats, check_choice
 from htf_jax._density import queries
 from htf_jax._density.panel import (
+    HEADROOM,
     PLAIN_TEXT,
     Axes,
     Ruler,
@@ -99,7 +100,7 @@ def _panels(
         raise ValueError(f"ax has {np.size(ax)} axes for {size} densities.")
     for panel, member in zip(np.ravel(ax), members, strict=False):
         _alone(member, panel, style._replace(line={"label": member.name} | style.line))
-        panel.set_title(member.name, fontsize="medium", **PLAIN_TEXT)
+        panel.set_title(member.name, fontsize="medium", pad=11, **PLAIN_TEXT)
     return ax
 
 

@@ -35,7 +35,7 @@ class Atoms(NamedTuple):
 
 def _nodes(_: None, rows: queries.Rows) -> tuple[NdArray, NdArray]:
     xp, curve = namespace(rows.status), rows.curve
-    depth, weight = distribution.quadrature(abs(curve.tilt), NODES)
+    depth, weight = distribution.quadrature(xp.abs(curve.tilt), NODES)
     share = xp.where(curve.tilt < 0, depth, 1 - depth)
     z, weight = (
         curve.breaks[..., :-1] + share * xp.diff(curve.breaks),

@@ -47,9 +47,9 @@ class Ruler:
         self.ends, self.unit, self.ticks = outline.shown([view.low, view.high]), "", 1.0
         if self.time.startswith("timedelta"):
             span = np.ptp(self.ends)
-            long = (name for name, code in DURATIONS.items() if span >= np.timedelta64(3, code))
+            long = (name for name, code in DURATIONS.items() if span >= np.array(3, f"m8[{code}]"))
             self.unit = next(long, "ns")
-            self.length = np.timedelta64(1, DURATIONS.get(self.unit, "ns"))  # type: ignore[call-overload]
+            self.length = np.array(1, f"m8[{DURATIONS.get(self.unit, 'ns')}]")
             self.ticks = float(self.length / np.ones((), self.time))
 
     def place(self, x: NdArray) -> NdArray:
@@ -135,20 +135,20 @@ def draw_panel(
         peak = top = y.max()
     if style.histogram:
         heights, cuts = outline.bars()
-        heights, cuts = ruler.height(heights), ruler.place(outline.shown(cuts))
+        heights, places = ruler.height(heights), ruler.place(outline.shown(cuts))
         ax.fill_between(
-            cuts, np.r_[heights, heights[-1]], step="post", color="0.85", lw=0, zorder=0
+            places, np.r_[heights, heights[-1]], step="post", color="0.85", lw=0, zorder=0
         )
         top = max(top, heights.max())
         if notes := spreading(outline.record):
-            note = "\n".join(notes).replace("=", " ")
-            ax.text(
-                0.98,
-                0.8,
+            note = ", ".join(notes).replace("=", " ")
+            ax.annotate(
                 note,
-                transform=ax.transAxes,
+                (1, 1),
+                (0, 2),
+                "axes fraction",
+                "offset points",
                 ha="right",
-                va="top",
                 color="0.4",
                 size="x-small",
             )

@@ -219,7 +219,7 @@ def map_densities(
         own, axes = (record.curve, domain, record.status), record.status.ndim
         own = jax.tree.map(lambda x: xp.broadcast_to(xp.asarray(x), batch + x.shape[axes:]), own)
         number = None if given is None else xp.broadcast_to(xp.asarray(given, float), batch)
-        return cast_floats(Rows(*own, number), float)
+        return cast_floats(Rows._make([*own, number]), float)
 
     rows = [rows_of(record) for record in records]
     if on_device:

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from htf_jax._arrays import NdArray, namespace
 from htf_jax._binning.binned import Binned, Domain
+from htf_jax._binning.intervals import Censored
 from htf_jax._density.curve import NO_MASS, Curve
 from htf_jax._rowwise import resized
 
@@ -62,6 +63,7 @@ class Record(NamedTuple):
     pilot: Candidates  # from which the bootstrap draws
     # The default's penalty weights, for each family: an equal run of those candidates.
     relaxation: Float[NdArray, "*batch families differences"] | None = None
+    censored: Censored | None = None  # what a censored fit has in place of counts
 
 
 class Labels(NamedTuple):

@@ -25,7 +25,7 @@ def _end_heights(curve: Curve, live: NdArray) -> tuple[Pieces, Pieces]:
     xp = namespace(*curve)
     mass = xp.exp(curve.log_mass)
     mean = curve.log_mass - xp.log(xp.where(live, xp.diff(curve.breaks), 1.0))
-    top, after = mean - xp.log(mean_height(abs(curve.tilt))), xp.cumsum(mass, -1)
+    top, after = mean - xp.log(mean_height(xp.abs(curve.tilt))), xp.cumsum(mass, -1)
     left = top - xp.maximum(curve.tilt, 0) - TIE_BREAK * abs(after - mass - 0.5)
     right = top + xp.minimum(curve.tilt, 0) - TIE_BREAK * abs(after - 0.5)
     step, slope = left[..., 1:] - right[..., :-1], right - left

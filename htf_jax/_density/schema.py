@@ -16,7 +16,7 @@ class Entry(NamedTuple):
     field: str  # where a `Record` holds it
     kind: str  # NumPy's letter for its type
     # Its axes after the batch's: a length, or what it adds to the number of slots (S), pieces (P),
-    # candidates (C), their families (F), differences (D) or blocks (B).
+    # candidates (C), their families (F), differences (D), blocks (B) or intervals (I).
     shape: tuple[int | tuple[str, int], ...] = ()
     optional: bool = False
 
@@ -56,6 +56,10 @@ ARRAYS = {
     "pilot.tau": Entry("pilot.tau", "f", (("C", 0),)),
     "pilot.weight": Entry("pilot.weight", "f", (("C", 0),)),
     "pilot.relaxation": Entry("relaxation", "f", (("F", 0), ("D", 0)), optional=True),
+    "censored.exact": Entry("censored.exact", "f", (("S", 0),), optional=True),
+    "censored.intervals": Entry("censored.intervals", "f", (("I", 0),), optional=True),
+    "censored.limits": Entry("censored.limits", "f", (2, ("I", 0)), optional=True),
+    "censored.noise": Entry("censored.noise", "f", (("S + I", 0),), optional=True),
 }
 # The header's `smoothing`: each key, and the field of `Smoothing` that holds it.
 SMOOTHING = {

@@ -7,9 +7,9 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Hashable
-from operator import attrgetter
+from functools import reduce
 from pathlib import Path
-from typing import get_type_hints
+from typing import cast, get_args, get_type_hints
 
 import numpy as np
 from numpy.lib import format as npy
@@ -31,6 +31,13 @@ def _hashable(name: object) -> Hashable:
     return tuple(map(_hashable, name)) if isinstance(name, list) else name
 
 
+def _field(record: Record, path: str) -> object:
+    """The field at a dotted path; None if it, or what would hold it, is."""
+    return reduce(
+        lambda part, name: part and getattr(part, name), path.split("."), cast(object, record)
+    )
+
+
 def write(path: str | os.PathLike[str], record: Record, labels: Labels) -> None:
     """Writes beside `path` and then renames, so that a reader never sees half a file."""
     if not is_readable(record):
@@ -46,7 +53,7 @@ def write(path: str | os.PathLike[str], record: Record, labels: Labels) -> None:
         "skipped": labels.skipped,
         "missing_labels": labels.missing_labels,
     }
-    fields = {name: attrgetter(entry.field)(record) for name, entry in ARRAYS.items()}
+    fields = {name: _field(record, entry.field) for name, entry in ARRAYS.items()}
     arrays = {name: np.asarray(field) for name, field in fields.items() if field is not None}
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -90,11 +97,11 @@ def _record(archive: zipfile.ZipFile, version: int) -> Record:
             raise ValueError(f"{name} does not match its other arrays")
 
     def part(name: str, kind: type[Record]) -> object:
-        return (
-            fields[name]
-            if name in fields
-            else kind._make(fields[f"{name}.{f}"] for f in kind._fields)
-        )
+        if name in fields:
+            return fields[name]
+        kind = (get_args(kind) or (kind,))[0]  # an optional one's first member
+        members = [fields[f"{name}.{field}"] for field in kind._fields]
+        return None if members[0] is None else kind._make(members)
 
     return Record._make(part(*hint) for hint in get_type_hints(Record).items())
 

@@ -106,14 +106,14 @@ class Outline:
             marks = [q2 - (q90 - q10) / 2, q98 + (q90 - q10) / 2, *self.atoms[0]]
             start, stop = np.clip([min(marks), max(marks)], low, high)
         quarters = np.diff(self.quantiles(0.0, 0.25, 0.5, 0.75, 1.0))
-        cramped = min(q75 - q25, 2 * quarters.min()) < CRAMPED * (stop - start)
+        cramped = min(q75 - q25, 2.6 * quarters.min()) < CRAMPED * (stop - start)
         width = np.quantile(abs(self.quantiles(*np.linspace(0.02, 0.98, 49))), 0.1)
         about_zero = 0 < width < CRAMPED * (stop - start) and not self.record.domain.offset
         two_poles = quarters[-1] < CRAMPED * (stop - start) > quarters[0]
         if logx is None and plain and cramped and about_zero and not two_poles:
             ends = np.arcsinh(np.array([low, high]) / width)
             low, high = width * np.sinh(ends + MARGIN * np.ptp(ends) * np.array([-1, 1]))
-            return View(low, high, "asinh", width)
+            return View(low, high, "asinh", float(width))
         return View(start - MARGIN * (stop - start), stop + MARGIN * (stop - start))
 
 

@@ -80,7 +80,7 @@ def _request(
 
     rule, factor = labels.smoothing.rule, read(adjust, "adjust")
     if not is_traced(factor) and not ((factor > 0) & (factor < np.inf)).all():
-        raise ValueError(f"{Status.BAD_ADJUST.advice} It is {adjust}.")
+        raise ValueError(f"{Status.BAD_ADJUST.advice} It is {factor}.")
     adjusted = is_traced(factor) or factor.ndim or factor != 1
     if adjusted and rule != "auto":
         raise ValueError(

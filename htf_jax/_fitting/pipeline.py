@@ -54,10 +54,8 @@ def fit_rows(request: Request, options: Options) -> tuple[Record, Candidates]:
 
     asked = request._replace(samples=None)  # type: ignore[arg-type]
     found = by_size(binned.own_slots(), binning.slots, smooth, (binned, asked))
-    faults = [(status != 0, status), (True, found.status)]
-    if request.adjust is not None:
-        faults.insert(1, (~((request.adjust > 0) & (request.adjust < np.inf)), Status.BAD_ADJUST))
-    status = first_fault(faults)
+    bad = False if request.adjust is None else ~((request.adjust > 0) & (request.adjust < np.inf))
+    status = first_fault([(status != 0, status), (bad, Status.BAD_ADJUST), (True, found.status)])
     curve = build_curve(found.log_counts, binned, domain.support, status, smoothing.periodic)
-    chosen = found.choice, found.pilot, found.relaxation
+    chosen = found.choice, found.pilot, found.relaxation, None
     return Record._make([domain, *sizes, status, binned, curve, *chosen]), found.candidates

@@ -22,7 +22,7 @@ class Groups(NamedTuple):
 def _in_order(labels: list[Hashable], categories: list[object]) -> list[Hashable]:
     place = {category: i for i, category in reversed(list(enumerate(categories)))}
     try:
-        return sorted(labels, key=place.get if place else None)  # type: ignore[arg-type]
+        return sorted(labels, key=place.get if place else None)  # type: ignore[arg-type, type-var]
     except TypeError:  # labels of mixed types
         return sorted(labels, key=str)
 
