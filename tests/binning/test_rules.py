@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import htf_jax as htf
-from htf_jax._binning.heaps import dispersion, unheaping
+from htf_jax._binning.heaps import unheaping
+from htf_jax._binning.noise import dispersion
 from htf_jax._binning.scales import best_warp, shortened
 from htf_jax._binning.sorting import Samples, even_levels, sort_samples
 from htf_jax._binning.ties import find_ties
@@ -24,7 +25,12 @@ def read(y):
     """The sorted sample, its ties, and the origin and scale of their units."""
     samples = Samples(y[None], np.zeros(1), np.array([[-np.inf, np.inf]]), np.zeros(1))
     sample, reading = sort_samples(samples, False, False)
-    return sample, find_ties(sample, True), reading.domain.origin, reading.domain.scale
+    return (
+        sample,
+        find_ties(sample, reading.domain.support, True),
+        reading.domain.origin,
+        reading.domain.scale,
+    )
 
 
 @pytest.mark.parametrize(
@@ -78,12 +84,14 @@ def test_dispersion_needs_both_ties_and_roughness(rng):
     assert dispersion(counts, flat, np.array([[9.0]])) < 1.15
 
 
-@pytest.mark.parametrize("unwarp", [lambda z: z, np.exp, lambda z: -np.exp(z), np.sinh])
+@pytest.mark.parametrize(
+    "unwarp", [lambda z: z, np.exp, lambda z: -np.exp(z), np.sinh, special.expit]
+)
 def test_the_warp_makes_a_sample_normal(unwarp):
     z = 1.5 * stats.norm.ppf(even_levels(64))
     x = np.sort(unwarp(z))[None]
-    centre, width = best_warp(x, x < np.inf, x[:, [0, -1]])
-    assert np.corrcoef(np.arcsinh((x - centre) / width), z)[0, 1] > 0.998
+    warp = best_warp(x, x < np.inf, x[:, [0, -1]])
+    assert np.corrcoef(warp.terms(x).sum(1), z)[0, 1] > 0.998
 
 
 def test_only_a_gap_that_dwarfs_the_rest_is_shortened():

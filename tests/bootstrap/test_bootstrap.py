@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import htf_jax as htf
-from htf_jax._bootstrap.resampling import TRIES, gamma
+from htf_jax._bootstrap.draws import TRIES, Draws, gamma
 
 Y = np.random.default_rng(0).normal(size=1000)
 X = np.linspace(-2.3, 2.3, 47)
@@ -22,7 +22,7 @@ def replicates():
 @pytest.mark.parametrize("shape", [0.03, 0.7, 1.0, 40.0, 1e8, 1e13])
 def test_the_gamma_sampler(shape):
     rng, size = np.random.default_rng(0), (TRIES + 1, 50_000)
-    draws = gamma(np.array(shape), rng.normal(size=size), rng.exponential(size=size))
+    draws = gamma(np.array(shape), Draws(rng.normal(size=size), rng.exponential(size=size)))
     assert stats.kstest(draws, stats.gamma(shape).cdf).pvalue > 1e-3
 
 

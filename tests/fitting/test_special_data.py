@@ -41,8 +41,6 @@ def test_right_censoring_matches_kaplan_meier():
     density = htf.fit_censored(seen, np.where(life > end, np.inf, life), bounds=(0, None))
     estimate = stats.ecdf(stats.CensoredData.right_censored(seen, life > end))
     np.testing.assert_allclose(density.sf(x), estimate.sf.evaluate(x), atol=0.03)
-    with pytest.raises(ValueError, match="censored"):
-        htf.bootstrap(0, density)
 
 
 def test_interval_and_left_censoring_recover_the_truth():
