@@ -8,6 +8,7 @@ import argparse
 import re
 import sys
 import time
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,9 +21,9 @@ import pandas as pd
 from scipy import stats
 
 import htf_jax as htf
-from bench import real_data
+from bench import real_data, shapes
 from bench.accuracy import LEAST_DENSITY
-from bench.densities import FURTHER, STANDARD, Mixture, normal
+from bench.densities import FURTHER, SMOOTH, STANDARD, Mixture, normal
 from bench.report import geometric_mean, table
 
 LEVELS = (np.arange(500) + 0.5) / 500
@@ -30,22 +31,27 @@ OFF = 1e30  # a threshold that nothing reaches, or a weight that swamps its riva
 
 # A rule is switched off by the constants, or the stand-ins for functions, that are given here.
 RULES: dict[str, dict[str, object]] = {
-    "Lattices": {"EXACT_LATTICE": OFF, "ROUGH_LATTICE": OFF},
+    "Lattices": {"EXACT_LATTICE": OFF, "ROUGH_LATTICE": OFF, "RECURRING": OFF},
+    "A step that varies": {"RECURRING": OFF},
     "Rough lattices": {"ROUGH_LATTICE": 0.99},
     "Atoms": {"ATOM_RATIO": OFF, "ATOM_SHARE": OFF},
     "Heaps": {"unheaping": lambda *rows: 0 * rows[-1]},
     "Dispersion": {"FEWEST_ROUGH_BINS": OFF},
+    "Noise that varies": {"NOISE_WINDOW": 1.0},
+    "Dropping negligible ends": {"_without_negligible_ends": lambda values, _: values},
+    "Power tails": {"POWER_EVIDENCE": OFF},
+    "Tails that end at zero": {"NEAR_ZERO": -OFF},
     "Bins that follow the density": {"FOLLOWING": 0.0},
     "Shortening long gaps": {"LONG_GAPS": 0},
     "The prior count": {"PRIOR_COUNT": 0.0},
     "The warped scale": {"FAMILIES": ((0, 0), (1, 0), (2, 0), (2, 0))},
-    "Steps, k = 0": {"STEP_DF": 1e9},
+    "Steps, k = 0": {"STEP_COST": 1e9},
     "Corners, k = 1": {"CORNER_COST": 1e9},
     "The relaxed penalty": {"LEAST_BEND": 1e9},
     "Averaging": {"TEMPERATURE": 1e-9},
     "The charge for corners": {"CORNER_COST": 0.0},
     "The small-sample charges": {"SMALL_SAMPLE_WARP_COST": 0.0, "SMALL_SAMPLE_DF_COST": 0.0},
-    "The charge for steps": {"STEP_DF": 1.0},
+    "The charge for steps": {"STEP_COST": 0.0},
     "The charge for the first knots": {"LOG_DF_COST": 0.0},
     "The stiff top rung": {"STIFFEST": 1.0},
 }
@@ -55,7 +61,8 @@ CONSTANTS = """
     HEAP_WINDOW MOST_ABOVE_MEDIAN QUANTILES LONG_GAP_RATIO WARP_PROBES LOG_SHIFTS
     CELLS BIN_FACTOR PILOT_GAP FINAL_GAP
     CANDIDATES NOISE_LEVEL FINEST_DETAIL PILOT_TEMPERATURE BEND_WINDOW LEAST_BEND HIGHEST_TAU
-    LOWEST_TAU DF_COST LOG_DF_COST TEMPERATURE CORNER_COST LONGEST_DECAY
+    LOWEST_TAU DF_COST LOG_DF_COST TEMPERATURE CORNER_COST STEP_COST BEND_POWER LONGEST_DECAY
+    RECURRING NOISE_WINDOW LEAST_NOISE POWER_EVIDENCE POWER_AGREEMENT LIGHT_DECAY
 """
 
 Record = Callable[[np.ndarray, np.random.Generator], np.ndarray]
@@ -79,6 +86,7 @@ AGES = Mixture((2, normal(40, 10)), (1, normal(70, 8)))
 AWKWARD: dict[str, tuple[Mixture, Record]] = {
     "whole numbers": (AGES, _some(1, _to(1))),
     "converted units": (AGES, _some(1, lambda y: _to(1)(_to(2.9)(y)))),
+    "two digits": (STANDARD["lognormal"], lambda y, _: np.char.mod("%.1e", y).astype(float)),
     "heaps": (AGES, _some(0.3, _to(10))),
     "heaps on whole numbers": (AGES, _fives_and_tens),
     "repeated records": (AGES, lambda y, _: np.repeat(y[: len(y) // 5], 5)),
@@ -96,6 +104,19 @@ class Cases(NamedTuple):
     samples: np.ndarray
     x: np.ndarray
     pdf: np.ndarray
+    weights: np.ndarray | None = None
+
+
+def weighted(size: int, seed: int, replicates: int) -> Cases:
+    """Importance samples of the smooth densities, from proposals that are narrow, aside or wide."""
+    rng, parts = np.random.default_rng([seed, size]), []
+    for truth in SMOOTH.values():
+        x = truth.ppf(LEVELS)
+        for shift, width in (0, 0.7), (1.5, 1), (0, 30):
+            proposal = normal(x.mean() + shift * x.std(), width * x.std())
+            y = proposal.rvs((replicates, size), rng)
+            parts.append((y, x, truth.pdf(x), truth.pdf(y) / proposal.pdf(y)))
+    return Cases(*map(np.array, zip(*parts, strict=True)))
 
 
 def draw(
@@ -115,17 +136,20 @@ def draw(
 
 
 def groups(seed: int, replicates: int) -> dict[str, list[Cases]]:
-    clean = {name: (truth, lambda y, _: y) for name, truth in (STANDARD | FURTHER).items()}
+    clean = {name: (truth, lambda y, _: y) for name, truth in (STANDARD | FURTHER | SMOOTH).items()}
     return {
         "Clean": draw(clean, (200, 2_000, 20_000), seed, replicates),
         "Small": draw(clean, (3, 10, 40), seed, 2 * replicates),
         "Awkward": draw(AWKWARD, (300, 3_000), seed, replicates),
+        "Weighted": [weighted(3_000, seed, replicates)],
     }
 
 
 def errors(cases: Cases) -> np.ndarray:
     """Each density's mean total variation error, and its divergence from the truth."""
-    ratio = htf.fit(cases.samples, axis=-1).pdf(cases.x.T[..., None]) / cases.pdf.T[..., None]
+    with warnings.catch_warnings(action="ignore"):  # of small effective sizes
+        densities = htf.fit(cases.samples, axis=-1, weights=cases.weights)
+    ratio = densities.pdf(cases.x.T[..., None]) / cases.pdf.T[..., None]
     low = np.clip(ratio, LEAST_DENSITY, 1)
     return np.c_[(1 - low).mean((0, 2)), (low - 1 - np.log(low)).mean((0, 2))]
 
@@ -180,17 +204,19 @@ def main() -> None:
     cases = groups(options.seed, options.replicates)
     measure(cases, real)  # compiles
     default, scores, seconds = measure(cases, real)
+    far = shapes.tail_error(options.seed)
 
     def row(changes: dict[str, object]) -> list[str]:
         with changed(changes):
             found, own, taken = measure(cases, real)
+            tails = f"{shapes.tail_error(options.seed) / far:.2f}"
         shares = [a / b for a, b in zip(found, default, strict=True)]
         cells = [f"{geometric_mean(share[:, 0]):.3f}" for share in shares]
         worst, divergence = np.vstack(shares)[:, 0].max(), geometric_mean(np.vstack(shares)[:, 1])
         loss = f"{(scores - own).mean():+.3f}" if real else ""
-        return [*cells, f"{worst:.2f}", f"{divergence:.3f}", loss, f"{taken / seconds:.1f}"]
+        return [*cells, f"{worst:.2f}", f"{divergence:.3f}", tails, loss, f"{taken / seconds:.1f}"]
 
-    header = [*cases, "Worst case", "Divergence", "Real, log loss", "Time"]
+    header = [*cases, "Worst case", "Divergence", "Tails", "Real, log loss", "Time"]
     rules = ([name, *row(RULES[name])] for name in RULES if re.search(options.only, name))
     table("The error without each rule, as a share of the default's", ["Without", *header], rules)
     constants = (

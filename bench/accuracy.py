@@ -8,12 +8,13 @@ import numpy as np
 
 import htf_jax as htf
 from bench import peers
-from bench.densities import FURTHER, STANDARD, Mixture
+from bench.densities import FURTHER, HELD_OUT, SMOOTH, STANDARD, Mixture
 from bench.report import geometric_mean, table
 
 SIZES = (200, 2_000, 20_000)
 LEVELS = (np.arange(3000) + 0.5) / 3000
 LEAST_DENSITY = 1e-12  # relative to the truth: one zero would make a peer's log score infinite
+SETS = {"held-out": HELD_OUT, "standard": STANDARD, "further": FURTHER, "smooth": SMOOTH}
 MEASURES = ("total variation", "squared error", "held-out log loss above the truth's")
 
 
@@ -55,16 +56,21 @@ def main() -> None:
     parser.add_argument(
         "--seed", type=int, default=2027, help="the default was tuned on seeds 1 and 2"
     )
+    parser.add_argument("--sets", nargs="+", default=list(SETS), choices=list(SETS))
+    parser.add_argument("--alone", action="store_true", help="score the default without peers")
     options = parser.parse_args()
-    rivals = peers.available()
+    rivals = {} if options.alone else peers.available()
     warnings.filterwarnings("ignore", "Mean of empty slice")
-    for title, densities in (("standard", STANDARD), ("further", FURTHER)):
-        found = {}
+    for title in options.sets:
+        densities, found = SETS[title], {}
         for name, truth in densities.items():
             drawn = samples(name, truth, options.seed, options.replicates)
             found[name] = [score(method, truth, drawn) for method in (default, *rivals.values())]
         scores = np.array(list(found.values()))  # density, method, size, replicate, measure
         means = np.nanmean(scores, 3)
+        print(f"\nThe default's total variation, {title}: {geometric_mean(means[:, 0, :, 0]):.5f}")
+        if not rivals:
+            continue
         share = means[:, :1] / means[:, 1:]
         rows = [
             [m, *(geometric_mean(share[:, p, :, i]) for p in range(len(rivals)))]

@@ -1,6 +1,7 @@
 """Densities with known truth, as mixtures of SciPy distributions."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.stats.distributions import rv_frozen
@@ -124,6 +125,13 @@ def varied_samples(rows: int, n: int) -> np.ndarray:
     """A sample in each row, from each of the densities in turn."""
     rng, truths = np.random.default_rng(0), list((STANDARD | FURTHER).values())
     return np.array([truths[i % len(truths)].sample(n, rng) for i in range(rows)])
+
+
+def unequal_groups(rows: int, groups: int) -> pd.DataFrame:
+    """A long table whose groups' sizes follow Zipf's law, and whose shapes vary."""
+    rng, shares = np.random.default_rng(0), 1 / np.arange(1, groups + 1)
+    group = rng.choice(groups, rows, p=shares / shares.sum())
+    return pd.DataFrame({"group": group, "y": rng.gamma(1 + group % 9) + group % 7})
 
 
 def paper_bins(n: int) -> int:

@@ -34,7 +34,7 @@ def metropolis(rng: Rng, rows: int, n: int, step: float) -> np.ndarray:
 def clustered(
     rng: Rng, rows: int, clusters: int, size: int, correlation: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Standard normal values that share part of their variance with their cluster; and the labels."""
+    """Standard normal values that share some variance with their cluster; and the labels."""
     labels = np.repeat(np.arange(clusters), size)
     shared, own = rng.normal(size=(rows, clusters))[:, labels], rng.normal(size=(rows, len(labels)))
     return np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own, labels

@@ -2,10 +2,16 @@
 # length. OUT gets one value per point: a density, a cdf or a bandwidth. NaN marks a failure.
 arguments <- commandArgs(trailingOnly = TRUE)
 spline <- function(y) logspline::logspline(y, error.action = 2)
+mixture <- function(y) {
+  suppressMessages(library(mclust))
+  densityMclust(y, plot = FALSE, verbose = FALSE)
+}
 methods <- list(
   bandwidth = function(y, x) rep(bw.SJ(y), length(x)),
   logspline = function(y, x) logspline::dlogspline(x, spline(y)),
   logspline_cdf = function(y, x) logspline::plogspline(x, spline(y)),
+  mclust = function(y, x) predict(mixture(y), x),
+  mclust_cdf = function(y, x) mclust::cdfMclust(mixture(y), x)$y,
   # locfit at its best: the neighbourhood that minimises its own AIC.
   locfit = function(y, x) {
     suppressMessages(library(locfit))

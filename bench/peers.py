@@ -1,6 +1,7 @@
 """Other density estimators. Each takes many `(sample, points)` jobs, since R is slow to start."""
 
 import functools
+import logging
 import shutil
 import subprocess
 import tempfile
@@ -8,8 +9,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
+from getdist import MCSamples, chains
 from KDEpy.bw_selection import improved_sheather_jones
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 Jobs = Sequence[tuple[np.ndarray, np.ndarray]]
 Peer = Callable[..., list[np.ndarray]]
@@ -84,12 +86,42 @@ def logspline(jobs: Jobs, cdf: bool = False) -> list[np.ndarray]:
     return in_r("logspline_cdf" if cdf else "logspline", jobs)
 
 
+def mclust(jobs: Jobs, cdf: bool = False) -> list[np.ndarray]:
+    return in_r("mclust_cdf" if cdf else "mclust", jobs)
+
+
+def getdist_samples(
+    table: np.ndarray, bounds: Sequence[tuple[float | None, float | None]] = ()
+) -> MCSamples:
+    """Independent draws, with a column for each variable. They are named "0", "1" and so on."""
+    chains.print_load_details = False
+    logging.disable(logging.WARNING)  # its notes on its own bandwidths
+    names = list(map(str, range(table.shape[1])))
+    ranges = dict(zip(names, bounds, strict=False))
+    return MCSamples(samples=table, names=names, ranges=ranges, sampler="uncorrelated")
+
+
+def getdist(jobs: Jobs, cdf: bool = False) -> list[np.ndarray]:
+    def estimate(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        try:
+            density = getdist_samples(y[:, None]).get1DDensity("0")
+        except Exception:
+            return np.full(len(x), np.nan)
+        below = integrate.cumulative_trapezoid(density.P, density.x, initial=0)
+        if cdf:
+            return np.interp(x, density.x, below / below[-1])
+        return np.interp(x, density.x, density.P / below[-1], 0, 0)
+
+    return [estimate(*job) for job in jobs]
+
+
 def available() -> dict[str, Peer]:
     """The peers that can run here. Prints the names of those that cannot."""
-    peers: dict[str, Peer] = {"SciPy": scipy_kde, "KDEpy ISJ": kdepy_isj}
+    peers: dict[str, Peer] = {"SciPy": scipy_kde, "KDEpy ISJ": kdepy_isj, "GetDist": getdist}
     for name, peer, package in (
         ("Sheather-Jones", sheather_jones, "stats"),
         ("logspline", logspline, "logspline"),
+        ("mclust", mclust, "mclust"),
     ):
         if r_has(package):
             peers[name] = peer

@@ -32,13 +32,17 @@ def seconds(*workers: Worker) -> float:
 def _serve(call: str, rows: int, *cores: int) -> None:
     os.sched_setaffinity(0, cores)  # before JAX counts them
     import jax
+    import numpy as np
 
     import htf_jax as htf
-    from bench.densities import bootstrap_counts
+    from bench.densities import PAPER, bootstrap_counts
     from bench.timing import stopwatch
 
     calls = {f"k={k}": partial(htf.solve, tau=10.0 ** (k + 1), k=k) for k in (1, 2)}
     calls["jit"] = jax.jit(jax.vmap(calls["k=1"]))
+    if call == "band":
+        density, x = htf.fit(PAPER["f1"].sample(10**4, np.random.default_rng(0))), np.arange(256)
+        calls[call] = lambda _: htf.bootstrap(0, density).band(x / 28 - 4)
     timer = stopwatch(calls[call], bootstrap_counts(rows))
     for _ in sys.stdin:
         print(timer(), flush=True)

@@ -95,6 +95,36 @@ def columns(size: int, n: int) -> tuple[float, float, int]:
     return time.perf_counter() - start, peak_megabytes() - held, int(densities.converged.sum())
 
 
+def groups(rows: int, size: int) -> tuple[float, float]:
+    """Seconds to fit a long table by group, and the whole process's peak memory."""
+    import htf_jax as htf
+    from bench.densities import unequal_groups
+
+    frame, start = unequal_groups(rows, size), time.perf_counter()
+    htf.fit(frame, by="group")
+    return time.perf_counter() - start, peak_megabytes()
+
+
+def bands(size: int, replicates: int) -> tuple[float, float]:
+    """Seconds for the bands of many variables, and the whole process's peak memory."""
+    import htf_jax as htf
+    from bench.densities import varied_samples
+
+    y, start = varied_samples(size, 1000), time.perf_counter()
+    htf.bootstrap(0, htf.fit(y, axis=1), replicates=replicates).band(y[:, :128].T)
+    return time.perf_counter() - start, peak_megabytes()
+
+
+def pairs(variables: int, n: int) -> tuple[float, float]:
+    """Seconds to fit every pair of variables, and the whole process's peak memory."""
+    import htf_jax as htf
+    from bench.densities import varied_samples
+
+    y, start = varied_samples(variables, n), time.perf_counter()
+    htf.fit_joint(*y[np.array(np.triu_indices(variables, 1))], axis=1)
+    return time.perf_counter() - start, peak_megabytes()
+
+
 def stream(chunks: int, size: int) -> tuple[float, float, int]:
     """Seconds to count and fit a stream, its drawing aside; the peak memory; the points counted."""
     import htf_jax as htf

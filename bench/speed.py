@@ -10,12 +10,13 @@ from functools import partial
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from jax.scipy.stats import gaussian_kde as jax_kde
 from KDEpy import FFTKDE
 from scipy.stats import gaussian_kde
 
 import htf_jax as htf
-from bench.densities import PAPER, bootstrap_counts, varied_samples
+from bench.densities import PAPER, bootstrap_counts, unequal_groups, varied_samples
 from bench.pinned import seconds, worker
 from bench.probes import measure
 from bench.report import table
@@ -119,6 +120,29 @@ def fit_rows() -> Iterator[Row]:
         yield ratio(f"A band from 1,000 replicates, n = 10⁴; against {name}", taken, theirs)
 
 
+def question_rows(other: str | None) -> Iterator[Row]:
+    def by_group(frame: pd.DataFrame) -> np.ndarray:
+        densities = htf.fit(frame["y"], by=frame["group"])
+        return densities.pdf(np.linspace(*densities.edges[:, [0, -1]].T, POINTS))
+
+    frame = unequal_groups(10**6, 1000)
+    loop = stopwatch(lambda: [_fft(y.to_numpy()) for _, y in frame.groupby("group")["y"]])
+    times = in_turns(stopwatch(by_group, frame), loop, rounds=3)
+    yield ratio("10⁶ rows in 1,000 unequal groups; against `groupby` over KDEpy's ISJ", *times)
+    y = varied_samples(1000, 1000)
+    p, q = htf.fit(y, axis=1), htf.fit(y[::-1], axis=1)
+    questions = {"`hdi`": stopwatch(p.hdi)}
+    questions |= {f"`distance`, {m}": stopwatch(htf.distance, p, q, m) for m in ("tv", "js")}
+    fitting, *times = in_turns(stopwatch(lambda: htf.fit(y, axis=1)), *questions.values(), rounds=5)
+    for name, taken in zip(questions, times, strict=True):
+        yield ratio(f"{name}, on 1,000 densities; against fitting them", taken, fitting)
+    if other:
+        cores = sorted(os.sched_getaffinity(0))
+        with worker(1, cores, "band") as ours, worker(1, cores, "band", other) as theirs:
+            times = in_turns(partial(seconds, ours), partial(seconds, theirs))
+        yield ratio("A band from 1,000 replicates, n = 10⁴; against the other checkout", *times)
+
+
 def start_up_rows(other: str | None) -> Iterator[Row]:
     checkouts = {"": "."} | ({"; the other checkout": other} if other else {})
     runs = [[measure("first_fit", checkout=path) for path in checkouts.values()] for _ in range(3)]
@@ -166,16 +190,21 @@ def scaling(picture: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--picture", default="scaling.png")
-    parser.add_argument("--parts", nargs="+", default=["solve", "fit", "start", "scaling"])
+    parser.add_argument("--parts", nargs="+", default=["solve", "fit", "ask", "start", "scaling"])
     parser.add_argument("--other", metavar="DIR", help="another checkout, to compare with")
     options = parser.parse_args()
     print(hardware())
     header = ["Work", "Ours, ms", "Theirs, ms", "Speed-up"]
-    for part, rows in (("fit", fit_rows()), ("solve", solver_rows(options.other))):
+    other = options.other
+    for part, rows in (
+        ("fit", fit_rows()),
+        ("ask", question_rows(other)),
+        ("solve", solver_rows(other)),
+    ):
         if part in options.parts:
             table(f"`{part}`, once compiled", header, rows)
     if "start" in options.parts:
-        table("Start-up", ["Work", "Measured"], start_up_rows(options.other))
+        table("Start-up", ["Work", "Measured"], start_up_rows(other))
     if "scaling" in options.parts:
         scaling(options.picture)
 

@@ -28,7 +28,6 @@ SIZES, UNDERSMOOTHING = (500.0, 2000.0), (4.0, 3.0)
 WEIGHT_POWER = 0.5
 # Their bandwidth is divided by NARROWING + DETAIL·df/√n: fine detail in few data is flattened most.
 NARROWING, DETAIL = 1.6, 2.5
-RELAXED_POWER = 1.0
 REPLICATE_GAP = 0.04  # the duality gap per bin, in log likelihood, at which they stop
 
 
@@ -55,11 +54,8 @@ def _smoothed(smoother: Smoother, parent: Record, drawn: Candidates, which: Indi
         return smoother.result(drawn, fits, smoother.df(drawn, fits))
     detail = parent.choice.df[:, None] / xp.sqrt(xp.maximum(smoother.total, 1.0))
     drawn = drawn._replace(tau=drawn.tau / (NARROWING + DETAIL * detail) ** (drawn.degree + 0.5))
-    weights = (
-        select(relaxation, which * relaxation.shape[1] // parent.pilot.tau.shape[1])
-        ** RELAXED_POWER
-    )
-    weights = resized(weights, smoother.differences, 1)
+    family = which * relaxation.shape[1] // parent.pilot.tau.shape[1]
+    weights = resized(select(relaxation, family), smoother.differences, 1)
     fits, df = smoother.approximate(drawn, weights, xp.asarray(REPLICATE_GAP))
     return smoother.result(drawn, fits, df, rough=True)
 
