@@ -36,6 +36,7 @@ RULES: dict[str, dict[str, object]] = {
     "Rough lattices": {"ROUGH_LATTICE": 0.99},
     "Atoms": {"ATOM_RATIO": OFF, "ATOM_SHARE": OFF},
     "Heaps": {"unheaping": lambda *rows: 0 * rows[-1]},
+    "Evening alternate heaps": {"ALTERNATION": 0.0},
     "Dispersion": {"FEWEST_ROUGH_BINS": OFF},
     "Noise that varies": {"NOISE_WINDOW": 1.0},
     "Dropping negligible ends": {"_without_negligible_ends": lambda values, _: values},
@@ -45,6 +46,8 @@ RULES: dict[str, dict[str, object]] = {
     "Shortening long gaps": {"LONG_GAPS": 0},
     "The prior count": {"PRIOR_COUNT": 0.0},
     "The warped scale": {"FAMILIES": ((0, 0), (1, 0), (2, 0), (2, 0))},
+    "The limit on a logit": {"LOGIT_SHIFT": 0.0},
+    "The free df of a small sample": {"SMALL_SAMPLE_FREE_DF": 0.0},
     "Steps, k = 0": {"STEP_COST": 1e9},
     "Corners, k = 1": {"CORNER_COST": 1e9},
     "The relaxed penalty": {"LEAST_BEND": 1e9},
@@ -72,13 +75,12 @@ def _some(share: float, change: Callable[[np.ndarray], np.ndarray | float]) -> R
     return lambda y, rng: np.where(rng.uniform(size=y.shape) < share, change(y), y)
 
 
-def _to(step: float) -> Callable[[np.ndarray], np.ndarray]:
+def _to(step: np.ndarray | float) -> Callable[[np.ndarray], np.ndarray]:
     return lambda y: step * np.round(y / step)
 
 
-def _fives_and_tens(y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    step = rng.choice([1, 5, 10], y.shape, p=[0.5, 0.1, 0.4])
-    return step * np.round(y / step)
+def _fives_and_tens(shares: list[float]) -> Record:
+    return lambda y, rng: _to(rng.choice([1, 5, 10], y.shape, p=shares))(y)
 
 
 AGES = Mixture((2, normal(40, 10)), (1, normal(70, 8)))
@@ -88,7 +90,8 @@ AWKWARD: dict[str, tuple[Mixture, Record]] = {
     "converted units": (AGES, _some(1, lambda y: _to(1)(_to(2.9)(y)))),
     "two digits": (STANDARD["lognormal"], lambda y, _: np.char.mod("%.1e", y).astype(float)),
     "heaps": (AGES, _some(0.3, _to(10))),
-    "heaps on whole numbers": (AGES, _fives_and_tens),
+    "heaps on whole numbers": (AGES, _fives_and_tens([0.5, 0.1, 0.4])),
+    "fives and a few tens": (AGES, _fives_and_tens([0.5, 0.42, 0.08])),
     "repeated records": (AGES, lambda y, _: np.repeat(y[: len(y) // 5], 5)),
     "an atom": (AGES, _some(0.1, lambda _: 51.3)),
     "zeros": (FURTHER["gamma-3"], _some(0.2, lambda _: 0.0)),

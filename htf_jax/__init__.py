@@ -4,13 +4,16 @@ from htf_jax._about import show_versions
 from htf_jax._bootstrap.bands import Band
 from htf_jax._bootstrap.bootstrap import bootstrap
 from htf_jax._bootstrap.replicates import Replicates
-from htf_jax._density.density import Density, load
+from htf_jax._density.density import Density
 from htf_jax._density.distance import distance
 from htf_jax._density.functionals import Interval
 from htf_jax._fitting.censored import fit_censored
 from htf_jax._fitting.fit import fit, fit_counts
 from htf_jax._fitting.histogram import Histogram
 from htf_jax._fitting.path import Path, solve_path
+from htf_jax._joint.density import JointDensity
+from htf_jax._joint.fit import fit_joint, fit_joint_counts
+from htf_jax._loading import load
 from htf_jax._operators.differences import difference, difference_transpose
 from htf_jax._operators.loss import poisson_loss
 from htf_jax._solvers.constrained import solve_constrained
@@ -26,6 +29,7 @@ __all__ = [
     "Density",
     "Histogram",
     "Interval",
+    "JointDensity",
     "Path",
     "Replicates",
     "Solution",
@@ -38,6 +42,8 @@ __all__ = [
     "fit",
     "fit_censored",
     "fit_counts",
+    "fit_joint",
+    "fit_joint_counts",
     "load",
     "poisson_loss",
     "prox_trend_filter",

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import UInt32
 
 from htf_jax._arrays import NdArray
+from htf_jax._runtime.devices import stays_on_device
 
 Key: TypeAlias = NdArray | int | np.integer
 
@@ -32,3 +33,13 @@ def key_words(key: Key) -> UInt32[jax.Array, " 2"]:
 def from_words(words: UInt32[NdArray, " 2"]) -> jax.Array:
     """The key that two words stand for."""
     return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+def uniform(key: Key, shape: tuple[int, ...], on_device: bool) -> NdArray:
+    """Draws strictly between 0 and 1: in NumPy float64, unless they must stay on the device."""
+    bits = jax.random.bits(as_key(key), shape, np.uint32)
+    if not (on_device or stays_on_device(bits)):
+        return (np.asarray(bits) + 0.5) / 2**32
+    if jax.dtypes.canonicalize_dtype(float) == np.float32:
+        return ((bits >> 9).astype(float) + 0.5) / 2**23
+    return (bits.astype(float) + 0.5) / 2.0**32

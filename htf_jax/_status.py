@@ -43,6 +43,8 @@ class Status(IntEnum):
     BAD_ADJUST = 19
     BAD_INTERVALS = 20
     OVERLAP = 21
+    TOO_FEW = 22
+    COLLINEAR = 23
 
     @property
     def advice(self) -> str:
@@ -87,6 +89,11 @@ _ADVICE = {
     Status.BAD_ADJUST: "adjust must be positive and finite.",
     Status.BAD_INTERVALS: "In each pair, low must be below high, or equal to it and finite.",
     Status.OVERLAP: "All the intervals share a point, or there are none, so they fix no density.",
+    Status.TOO_FEW: "There are too few points for a density of two variables. Give at least five.",
+    Status.COLLINEAR: (
+        "The two variables are exactly collinear, so they have no joint density. "
+        "Fit either one alone."
+    ),
 }
 
 

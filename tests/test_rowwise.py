@@ -59,4 +59,4 @@ def test_by_size_keeps_the_order():
 
 def test_twice(run):
     found = run(lambda x: rowwise.twice(lambda y: y + 1, lambda y: 3 * y, x))(TABLE)
-    np.testing.assert_array_equal(found, [TABLE + 1, 3 * TABLE + 3, 3 * TABLE + 4])
+    np.testing.assert_array_equal(found, [3 * TABLE + 3, 3 * TABLE + 4])

@@ -45,7 +45,7 @@ def _outer_edges(sample: Sorted, step: Column, support: Pair, periodic: bool) ->
     return clip(ends, support[:, :1], support[:, 1:])
 
 
-def _distinct(edges: Rows, ends: Pair, slots: int) -> tuple[Rows, Int[NdArray, " rows"]]:
+def distinct_edges(edges: Rows, ends: Pair, slots: int) -> tuple[Rows, Int[NdArray, " rows"]]:
     """Sorted edges between the ends, with the repeated ones moved last; and the number of bins."""
     xp, stop = namespace(edges), ends[:, 1:]
     edges = xp.sort(clip(edges, ends[:, :1], stop))
@@ -135,7 +135,7 @@ def adaptive_histogram(
     edges = xp.hstack(
         [xp.where(share == 1, ends[:, 1:], xp.where(dropped, np.nan, grid)), low, high]
     )
-    edges, bins = _distinct(xp.where(xp.isnan(edges), ends[:, :1], edges), ends, slots)
+    edges, bins = distinct_edges(xp.where(xp.isnan(edges), ends[:, :1], edges), ends, slots)
 
     # A value on an edge is shared between its two bins, so that a change of sign changes nothing.
     start, stop = sample.ranks(xp.hstack([sample.ends, edges]))

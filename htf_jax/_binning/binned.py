@@ -10,7 +10,7 @@ from htf_jax._rowwise import clip, resized, steps
 
 # Slots come in powers of two, so that samples of many sizes share a few compiled solvers.
 FEWEST_SLOTS, MOST_SLOTS = 128, 2048
-SIDES = np.array([-1, 1])  # the directions of the two tails
+SIDES = np.array([-1, 1], np.int8)  # the directions of the two tails
 LONGEST_DECAY = 2.0  # in ranges of the bins; a tail that would need more holds less mass
 THINNEST = 1e-9  # of a bin on a smoothing scale, where the mean is 1
 HEAVIEST_TAIL = 1 / 3  # the mass beyond each of two points

@@ -25,7 +25,7 @@ from htf_jax._binning.sorting import (
     sort_samples,
 )
 from htf_jax._binning.tails import with_tails
-from htf_jax._binning.ties import find_ties
+from htf_jax._binning.ties import Ties, find_ties
 from htf_jax._rowwise import Indices, add_up, clip, halves, preceded, resized, search, steps, take
 from htf_jax._status import Status, first_fault
 
@@ -41,6 +41,15 @@ class Binning(NamedTuple):
     strict: bool = False  # missing values are a fault
     correlated: bool = False
     local_noise: bool = False  # weights make some counts noisier than others
+
+
+class Counting(NamedTuple):
+    """Samples as they were counted, before anything is set aside for their tails."""
+
+    binned: Binned
+    reading: Reading
+    sample: Sorted
+    ties: Ties | None
 
 
 def linear_counts(values: Rows, weights: Rows, binned: Binned) -> Rows:
@@ -142,16 +151,17 @@ def _allow_for_dependence(
     return *with_blocks(binned, blocks, _variances(sample, binned)), reading
 
 
-def _bin_samples(samples: Samples, binning: Binning) -> tuple[Binned, Reading]:
+def count_samples(samples: Samples, binning: Binning) -> Counting:
+    """Sorts each sample, reads its ties, counts it, and judges how noisy the counts are."""
     dependent, automatic = (
         binning.correlated or samples.clusters is not None,
         binning.rule == "auto",
     )
     sample, reading = sort_samples(samples, binning.strict, binning.periodic, dependent)
     xp, domain = namespace(sample.values), reading.domain
-    if automatic or binning.heaping:
-        ties = find_ties(sample, domain.support, automatic and binning.heaping)
-    if automatic:
+    read_ties = automatic or binning.heaping
+    ties = find_ties(sample, domain.support, automatic and binning.heaping) if read_ties else None
+    if automatic and ties is not None:
         binned = adaptive_histogram(
             sample, ties, domain, binning.slots, binning.heaping, binning.periodic
         )
@@ -159,7 +169,7 @@ def _bin_samples(samples: Samples, binning: Binning) -> tuple[Binned, Reading]:
         binned, reading = _stated_bins(sample, samples, reading, binning)
     if sample.cumulative is not None and binning.local_noise:
         binned = with_noise(binned, _variances(sample, binned))
-    if binning.heaping:
+    if binning.heaping and ties is not None:
         binned = with_dispersion(binned, ties.repeats)
     effect = binned.dispersion
     if dependent and sample.order is not None:
@@ -167,9 +177,14 @@ def _bin_samples(samples: Samples, binning: Binning) -> tuple[Binned, Reading]:
             sample, sample.order, samples.clusters, binned, reading
         )
         effect = xp.maximum(binned.dispersion, in_cdf[:, 0])
-    binned = with_tails(binned, domain.zero)
-    binned = ready_to_smooth(binned, sample.total) if automatic else binned
     reading = reading._replace(effective_size=reading.effective_size / effect)
+    return Counting(binned, reading, sample, ties)
+
+
+def _bin_samples(samples: Samples, binning: Binning) -> tuple[Binned, Reading]:
+    binned, reading, sample, _ = count_samples(samples, binning)
+    binned = with_tails(binned, reading.domain.zero)
+    binned = ready_to_smooth(binned, sample.total) if binning.rule == "auto" else binned
     return _shared_linearly(sample, binned) if binning.linear else binned, reading
 
 

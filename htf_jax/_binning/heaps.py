@@ -7,12 +7,13 @@ from jaxtyping import Bool, Float
 
 from htf_jax._arrays import Column, NdArray, Rows, namespace
 from htf_jax._binning.sorting import Sorted
-from htf_jax._rowwise import clip, first_least, only_where, repeated, take
+from htf_jax._rowwise import clip, first_least, only_where, repeated, steps, take
 
 HEAP_RUN = 4  # evenly spaced heaps in a row; fewer could be atoms
 HEAP_LEVELS = 2  # of heaps among heaps
 HEAP_CELLS = 64  # on each side of the heaviest
 HEAP_PHASES = 20  # lesser heaps lie at halves, quarters, fifths and tenths of the spacing
+ALTERNATION = 0.5  # the share that is evened out, where every second heap is the larger
 HEAP_WINDOW = 1 / 128  # of the heaps' spacing, where there is no lattice
 
 Places = Float[NdArray, "rows series places"]
@@ -104,16 +105,19 @@ def unheaping(sample: Sorted, heaps: Heaps, step: Column, atoms: Rows, edges: Ro
         sample, at, width, xp.minimum(width, spacing / HEAP_PHASES)
     )
     on_atom = (abs(at[:, None] - atoms[..., None, None]) < width[:, None]).any(1)
-    excess = xp.maximum(here - (left + right) / 2, 0.0) * (
-        _within(sample, at, width / 2) & ~on_atom
-    )
-    padded = xp.pad(excess, ((0, 0), (0, 0), (1, 1)))
+    usable = _within(sample, at, width / 2) & ~on_atom
+    excess = xp.maximum(here - (left + right) / 2, 0.0) * usable
+    # This flow between cells damps an alternation, as of tens and fives, and spares a cubic.
+    inner = usable[..., :-3] & usable[..., 1:-2] & usable[..., 2:-1] & usable[..., 3:]
+    flow = xp.pad(xp.diff(excess, 3) * inner * (ALTERNATION / 16), ((0, 0), (0, 0), (2, 2)))
+    evened = excess - steps(flow)
+    padded = xp.pad(xp.maximum(evened, 0.0), ((0, 0), (0, 0), (1, 1)))
     before, after = padded[..., :-1], padded[..., 1:]
     slope = 2 * before * after / xp.maximum(before + after, 1e-30)
     place = clip((edges - at[..., :1]) / spacing + 0.5, 0, 2 * HEAP_CELLS + 1)
     cell = place.astype(int).clip(0, 2 * HEAP_CELLS)
     t, excess = place - cell, take(excess, cell)
-    spread = excess * t**2 * (3 - 2 * t)
+    spread = take(evened, cell) * t**2 * (3 - 2 * t) - take(flow, cell)
     spread += t * (1 - t) * (take(slope, cell) * (1 - t) - take(slope, cell + 1) * t)
     passed = xp.sign(xp.round((edges - take(at, cell)) / width, 4)) / 2 + 0.5
     return (spread - excess * passed).sum(1)

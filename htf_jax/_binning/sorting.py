@@ -38,6 +38,11 @@ class Samples(NamedTuple):
     clusters: Int[NdArray, "*batch n"] | None = None
     padding: Int[NdArray, "*batch"] | None = None  # how many NaN are not missing values
 
+    @property
+    def tables(self) -> tuple[NdArray | None, ...]:
+        """The leaves that have an axis after the batch's."""
+        return self.values, self.bounds, self.weights, self.edges, self.clusters
+
     def beyond(self, values: Rows, limits: Rows) -> Bool[NdArray, "rows length"]:
         """Which values lie outside the limits by more than the rounding of their own type."""
         low, high, rounding = limits[..., :1], limits[..., -1:], self.rounding[..., None]
@@ -89,7 +94,7 @@ class Sorted(NamedTuple):
         xp, values = namespace(rank), take(self.values, rank)
         return xp.where(rank < 0, -np.inf, xp.where(rank < self.size, values, np.inf))
 
-    def quantile(self, levels: np.ndarray) -> Rows:
+    def quantile(self, levels: NdArray) -> Rows:
         """Values at these levels. A level between two takes the inner one, for symmetry."""
         count = (0.5 + (levels - 0.5) * (1 - 1e-12)) * self.total
         rank = count.astype(int) if self.cumulative is None else search(self.cumulative, count) - 1

@@ -12,7 +12,7 @@ from htf_jax._density import distribution, queries
 from htf_jax._density.curve import Curve
 from htf_jax._density.functionals import Interval
 from htf_jax._density.record import Record
-from htf_jax._rowwise import running_sum
+from htf_jax._rowwise import clip, running_sum
 from htf_jax._runtime.threads import threaded
 
 Curves = tuple[Curve, NdArray]  # the replicates' curves, and whether each was fitted
@@ -25,6 +25,7 @@ SHIFT, FULL_BIN = 2.0, 30.0
 # The default is shifted in full only within NEAR bins of a bend this SHARP in its log, and
 # elsewhere by the room that SHIFTED_COUNT observations take.
 SHARP, NEAR, SHARP_SHIFT, SHIFTED_COUNT = 0.5, 2, 1.5, 2.0
+ON_EDGE = 1e-6  # of the range: a point this near the bins is read on them, whatever its rounding
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, however many are taken
 # Transformations under which a replicate's deviation is near normal, and their inverses.
 STABILISERS: dict[str, tuple[Callable[[NdArray], NdArray], ...]] = {
@@ -70,11 +71,8 @@ class Kind(NamedTuple):
 
 def _shifts(estimate: Record) -> tuple[NdArray, NdArray]:
     """For each piece: how far aside a replicate is read from it, and half of how far into it."""
-    curve, binned, body = (
-        estimate.curve,
-        estimate.binned,
-        estimate.curve.body(estimate.binned.slots),
-    )
+    curve, binned = estimate.curve, estimate.binned
+    body = curve.body(binned.slots)
     xp, log_mass = namespace(curve.tilt), curve.log_mass[..., body]
     width = xp.diff(binned.edges) * ~binned.unsmoothed
     expected = binned.counts.sum(-1, keepdims=True) * xp.exp(log_mass)
@@ -91,14 +89,24 @@ def _shifts(estimate: Record) -> tuple[NdArray, NdArray]:
     return padded(bins * width, body.start), padded(SHIFT * width, body.start)
 
 
+def _own_pieces(estimate: Record, curves: Curve, z: NdArray, index: NdArray) -> NdArray:
+    """Each replicate's piece at z, given the estimate's. They share its bins, but not its tails."""
+    xp, binned, low = namespace(z), estimate.binned, estimate.binned.edges[..., 0]
+    index = clip(index - estimate.curve.body(binned.slots).start, 0, binned.bins - 1)
+    index += curves.body(binned.slots).start
+    in_tail = abs(2 * (z - low) / (binned.edges[..., -1] - low) - 1) > 1 + ON_EDGE
+    if xp is np and not in_tail.any():
+        return index
+    return xp.where(in_tail, distribution.piece_at(curves, z), index)
+
+
 def _values(of: str, estimate: Record, refits: Curves, z: NdArray) -> NdArray:
     """The replicates' values at z, in standard units; NaN where one failed."""
     (curves, good), curve, binned = refits, estimate.curve, estimate.binned
     xp, z = namespace(z), z[:, None]
-    # All replicates share the estimate's bins, so one search serves them.
     index = distribution.piece_at(curve, z)
     if of == "cdf":
-        values = distribution.mass_beyond(curves, z, False, index)
+        values = distribution.mass_beyond(curves, z, False, _own_pieces(estimate, curves, z, index))
     else:
         shift, limit = _shifts(estimate)
         side = (np.arange(len(good)) * GOLDEN % 1 * 2 - 1).astype(shift.dtype)
@@ -108,7 +116,9 @@ def _values(of: str, estimate: Record, refits: Curves, z: NdArray) -> NdArray:
         # Nor is it read on an atom, or from a wide bin deep among narrow ones.
         inside &= abs(moved - z) < 2 * distribution.pick(limit, there)
         z, index = xp.where(inside, moved, z), xp.where(inside, there, index)
-        values = xp.exp(distribution.log_density(curves, z, index))
+        values = xp.exp(
+            distribution.log_density(curves, z, _own_pieces(estimate, curves, z, index))
+        )
     return xp.moveaxis(xp.where(good, values, np.nan), 1, 0)
 
 

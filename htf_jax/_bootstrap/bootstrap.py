@@ -60,6 +60,11 @@ def bootstrap(
             "This censored fit was saved in format 1, without the intervals that a bootstrap "
             "needs. Fit it again."
         )
+    if density._labels.smoothing.rule == "joint":
+        raise ValueError(
+            "A marginal or conditional of a joint fit has no counts to resample. "
+            "For a marginal's band, fit that variable alone."
+        )
     large = density.batch_shape and replicates * record.binned.counts.size > KEPT_SLOTS
     if large and devices is None and not stays_on_device((record, words)):
         return OnDemand(density, words, replicates, work)

@@ -11,8 +11,8 @@ from htf_jax._binning.intervals import Censored
 from htf_jax._bootstrap.draws import Draws, Seeds, draw, gamma, resampled
 from htf_jax._density.curve import NO_MASS, Curve, build_curve
 from htf_jax._density.record import Candidates, Choice, Record, Smoothing
-from htf_jax._rowwise import Indices, by_size, resized, take
-from htf_jax._selection.candidates import Smoothed, Smoother, select
+from htf_jax._rowwise import Indices, by_size, only_where, resized, take
+from htf_jax._selection.candidates import Smoothed, Smoother, Tables, select
 from htf_jax._selection.censored import (
     CensoredProblem,
     censored_widths,
@@ -29,6 +29,7 @@ WEIGHT_POWER = 0.5
 # Their bandwidth is divided by NARROWING + DETAIL·df/√n: fine detail in few data is flattened most.
 NARROWING, DETAIL = 1.6, 2.5
 REPLICATE_GAP = 0.04  # the duality gap per bin, in log likelihood, at which they stop
+HUGE = 1e8  # a larger sample's noise is finer than float32's, so the host solves it in float64
 
 
 class Refits(NamedTuple):
@@ -47,17 +48,28 @@ def _undersmoothed(drawn: Candidates, binned: Binned) -> Candidates:
     )
 
 
+def _certified(smoother: Smoother, drawn: Candidates, weights: Tables | None) -> Smoothed:
+    fits = smoother.solve(drawn, weights=weights)
+    return smoother.result(drawn, fits, smoother.df(drawn, fits))
+
+
 def _smoothed(smoother: Smoother, parent: Record, drawn: Candidates, which: Indices) -> Smoothed:
     xp, relaxation = smoother.xp, parent.relaxation
     if relaxation is None:
-        fits = smoother.solve(drawn := _undersmoothed(drawn, parent.binned))
-        return smoother.result(drawn, fits, smoother.df(drawn, fits))
+        return _certified(smoother, _undersmoothed(drawn, parent.binned), None)
     detail = parent.choice.df[:, None] / xp.sqrt(xp.maximum(smoother.total, 1.0))
     drawn = drawn._replace(tau=drawn.tau / (NARROWING + DETAIL * detail) ** (drawn.degree + 0.5))
     family = which * relaxation.shape[1] // parent.pilot.tau.shape[1]
     weights = resized(select(relaxation, family), smoother.differences, 1)
     fits, df = smoother.approximate(drawn, weights, xp.asarray(REPLICATE_GAP))
-    return smoother.result(drawn, fits, df, rough=True)
+    rough = smoother.result(drawn, fits, df, rough=True)
+    if xp is not np:
+        return rough
+
+    def again(binned: Binned, drawn: Candidates, weights: Tables) -> Smoothed:
+        return _certified(Smoother(binned, smoother.smoothing), drawn, weights)
+
+    return only_where(parent.effective_size > HUGE, again, (smoother.binned, drawn, weights), rough)
 
 
 def _censored(parent: Record, seen: Censored, drawn: Candidates, draws: Draws, k: int) -> Smoothed:

@@ -11,7 +11,7 @@ from htf_jax._rowwise import clip, halves, steps, take
 
 NO_MASS = -1e30  # a log mass of nothing: finite, so that derivatives stay so
 # A tail's pieces start where these logs of its mass have gone. The last one is exponential.
-DEPTHS = np.array([0, 0.5, 1, 1.6, 2.3, 3.1, 4, 5, 6.2, 7.6, 9.3, 11.3, 13.7, 16.5, 20])
+DEPTHS = np.array([0, 0.5, 1, 1.6, 2.3, 3.1, 4, 5, 6.2, 7.6, 9.3, 11.3, 13.7, 16.5, 20], np.float32)
 TAIL_LENGTH = 750.0  # of that one, in decay lengths: the mass beyond is below the least float64
 TAIL_LIFT = (1 / 30, 3.0)  # how far a power tail's first height may move to meet the curve
 MOST_UNEVEN = 1e6  # neighbouring widths count as at most this unequal

@@ -1,7 +1,7 @@
 """`Density`: a fitted distribution, or a batch of them."""
 
 import os
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from htf_jax._arrays import NdArray, is_traced, namespace, real_array
-from htf_jax._density import describing, functionals, indexing, queries, storage
+from htf_jax._density import describing, functionals, queries, storage
+from htf_jax._density.batch import Batch
 from htf_jax._density.distribution import peaks
 from htf_jax._density.functionals import Atoms, Interval
 from htf_jax._density.record import Labels, Record
 from htf_jax._inputs.numbers import Values, in_user_units
-from htf_jax._keys import Key, as_key
+from htf_jax._keys import Key, uniform
 from htf_jax._runtime.devices import stays_on_device
 from htf_jax._runtime.settings import standard_promotion
-from htf_jax._status import Advice, advice_for
 
 if TYPE_CHECKING:
     import pandas
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False, repr=False)
-class Density:
-    """A fitted distribution, made by `fit`, `fit_counts`, `fit_censored` or `load`.
+class Density(Batch):
+    """A fitted distribution, made by `fit`, `fit_counts`, `fit_censored`, `load` or a joint fit.
 
     It is an immutable pytree that holds no copy of the sample. A batch broadcasts against x as
     SciPy's distributions do, so a common grid is `grid[:, None]`. Concrete queries are answered
@@ -49,11 +49,6 @@ class Density:
     @classmethod
     def tree_unflatten(cls, labels: Labels, children: tuple[Record]) -> "Density":
         return cls(children[0], labels)
-
-    @property
-    def _named(self) -> Labels:
-        """The labels, without names that a transformation has made stale."""
-        return self._labels._replace(names=self.names)
 
     def _ask(self, question: queries.Question, x: Values = 0.0) -> NdArray:
         return queries.ask(question, self._record, self._named, x)
@@ -114,12 +109,7 @@ class Density:
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> NdArray:
         """Draws of shape `shape + batch_shape`, by inverting the cdf. `key` may be an integer."""
         size = (*np.atleast_1d(shape).astype(int).tolist(), *self.batch_shape)
-        bits = jax.random.bits(as_key(key), size, np.uint32)
-        if not stays_on_device((self, bits)):
-            return self.ppf((np.asarray(bits) + 0.5) / 2**32)
-        if jax.dtypes.canonicalize_dtype(float) == np.float32:
-            return self.ppf(((bits >> 9).astype(float) + 0.5) / 2**23)
-        return self.ppf((bits.astype(float) + 0.5) / 2.0**32)
+        return self.ppf(uniform(key, size, stays_on_device(self)))
 
     def mean(self) -> NdArray:
         """The mean. If a tail is too heavy for one it is infinite, and if both are, NaN."""
@@ -182,45 +172,9 @@ class Density:
         return self.ppf(rng.uniform(2.0**-54, 1, (1, size, *self.batch_shape)))
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The shape of the batch; `()` for one density."""
-        return np.shape(self._record.status)
-
-    @property
-    def names(self) -> tuple[Hashable, ...] | None:
-        """The fitted columns, variables or groups, along the last batch axis."""
-        names = self._labels.names
-        return names if names is not None and self.batch_shape[-1:] == (len(names),) else None
-
-    @property
     def skipped(self) -> tuple[Hashable, ...]:
         """The columns of a frame that were not numeric."""
         return self._labels.skipped
-
-    @property
-    def status(self) -> NdArray:
-        """A `Status`, as an integer."""
-        return self._record.status[()]
-
-    @property
-    def converged(self) -> NdArray:
-        """Whether the fit succeeded."""
-        return self.status == 0
-
-    @property
-    def advice(self) -> Advice:
-        """What each status means and what to do about it. Not available under `jit`."""
-        return advice_for(self.status)
-
-    @property
-    def n(self) -> NdArray:
-        """How many values were fitted."""
-        return self._record.size[()]
-
-    @property
-    def effective_size(self) -> NdArray:
-        """The sample's worth in independent observations, given weights, ties and dependence."""
-        return self._fitted(self._record.effective_size, np.nan)
 
     @property
     def atoms(self) -> Atoms:
@@ -231,11 +185,6 @@ class Density:
     def missing_labels(self) -> int:
         """How many observations were left out of every group, as `by` had no label for them."""
         return self._labels.missing_labels
-
-    @property
-    def missing(self) -> NdArray:
-        """How many values were missing, and left out."""
-        return self._record.missing[()]
 
     @property
     def bins(self) -> NdArray:
@@ -282,11 +231,6 @@ class Density:
         """The degrees of freedom."""
         return self._fitted(self._record.choice.df, np.nan)
 
-    @standard_promotion
-    def _fitted(self, value: NdArray, otherwise: float) -> NdArray:
-        good = self.converged[(..., *[None] * (value.ndim - len(self.batch_shape)))]
-        return namespace(value).where(good, value, otherwise)[()]
-
     def _trimmed(self, table: NdArray, extra: int = 0) -> NdArray:
         padded = self.batch_shape or is_traced(self)
         return table if padded else table[: int(self._record.binned.bins) + extra]
@@ -298,24 +242,6 @@ class Density:
         if isinstance(points, jax.Array):
             return points + domain.offset[..., None]
         return in_user_units(points, domain.offset[..., None], self._labels.time)
-
-    def __len__(self) -> int:
-        if not self.batch_shape:
-            raise TypeError("One density has no length; only a batch has.")
-        return self.batch_shape[0]
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __iter__(self) -> Iterator["Density"]:
-        return (self._at((i,)) for i in range(len(self)))
-
-    def __getitem__(self, index: indexing.Index) -> "Density":
-        """Some of a batch: by position, by name, or by the start of a name that is a tuple."""
-        return Density(*indexing.select(self._record, self._named, index))
-
-    def _at(self, index: tuple[Any, ...]) -> "Density":
-        return Density(*indexing.at(self._record, self._named, index))
 
     def __repr__(self) -> str:
         return describing.describe(self._record, self._labels)
@@ -333,12 +259,3 @@ class Density:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the density to `path`, atomically, as a versioned file that needs no pickle."""
         storage.write(path, self._record, self._labels)
-
-
-def load(path: str | os.PathLike[str]) -> Density:
-    """Reads what `Density.save` wrote.
-
-    Raises:
-        ValueError: If the file is damaged, foreign, or from a newer release.
-    """
-    return Density(*storage.read(path))

@@ -60,6 +60,8 @@ def describe(record: Record, labels: Labels) -> str:
             "with_dispersion": (status == 0) & (binned.dispersion >= SHOWN_DISPERSION),
         }
         parts += [f"{name}={int(flags.sum()):,}" for name, flags in rows.items() if flags.any()]
+    elif status == 0 and labels.smoothing.rule == "joint":
+        parts = [f"n={float(record.size):.10g}", "from a joint fit"]
     elif status:
         parts = [f"status={Status(int(status)).name}"]
     else:

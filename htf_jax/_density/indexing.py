@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from htf_jax._arrays import NdArray, is_traced
-from htf_jax._density.record import Labels, Record
+from htf_jax._density.record import Fitted, Labels
 from htf_jax._inputs.matching import Names
 from htf_jax._messages import listing
 
 Index: TypeAlias = Hashable | slice | NdArray | list[Hashable]
+Places: TypeAlias = tuple[Any, ...]  # whatever NumPy takes as an index
 
 
-def at(record: Record, labels: Labels, index: tuple[Any, ...]) -> tuple[Record, Labels]:
+def at(record: Fitted, labels: Labels, index: Places) -> tuple[Fitted, Labels]:
     """The densities at a NumPy index. They keep their names if those still run along one axis."""
     batch, names, traced = np.shape(record.status), None, is_traced(index)
     if not traced:
@@ -47,7 +48,7 @@ def _starting_with(names: Names, start: Names) -> dict[int, Hashable]:
     return {i: x[size:] if len(x) > size + 1 else x[size] for i, x in longer if x[:size] == start}
 
 
-def select(record: Record, labels: Labels, index: Index) -> tuple[Record, Labels]:
+def select(record: Fitted, labels: Labels, index: Index) -> tuple[Fitted, Labels]:
     """The densities of a name, of the start of a name, of a list of names, or at a position."""
     names, parts = labels.names or (), index if isinstance(index, tuple) else (index,)
     if isinstance(index, list) and index and all(_is_label(x) and x in names for x in index):

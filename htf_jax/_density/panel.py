@@ -108,11 +108,12 @@ def _label_atoms(outline: Outline, ax: Axes, ruler: Ruler, colour: object) -> No
     x, mass = outline.atoms
     middle = np.median(ruler.view.grid())
     for row, i in enumerate(np.argsort(-mass)[:MOST_ATOM_LABELS]):
-        ax.text(
-            ruler.place(outline.shown(x[i])),
-            0.97 - 0.09 * row * (len(x) > 2),
-            f" {mass[i]:.1%} ",
-            transform=ax.get_xaxis_transform(),
+        ax.annotate(
+            f"{mass[i]:.1%}",
+            (ruler.place(outline.shown(x[i])), 0.97 - 0.09 * row * (len(x) > 2)),
+            (-3 if x[i] > middle else 3, 0),
+            ("data", "axes fraction"),
+            "offset points",
             va="top",
             ha="right" if x[i] > middle else "left",
             color=colour,
@@ -133,7 +134,7 @@ def draw_panel(
     peak = top = inner.max(initial=0) if logy else peak_of(view, x, y, on_spike)
     if outline.mass[~outline.spikes].sum() < 0.01:  # there are only atoms
         peak = top = y.max()
-    if style.histogram:
+    if style.histogram and outline.labels.smoothing.rule != "joint":  # which has no counts
         heights, cuts = outline.bars()
         heights, places = ruler.height(heights), ruler.place(outline.shown(cuts))
         ax.fill_between(

@@ -1,12 +1,12 @@
 """Everything that a density holds: arrays with the batch axes first, and fixed labels."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 from jaxtyping import Bool, Float, Int
 
-from htf_jax._arrays import NdArray, namespace
+from htf_jax._arrays import NdArray, Tree, namespace
 from htf_jax._binning.binned import Binned, Domain
 from htf_jax._binning.intervals import Censored
 from htf_jax._density.curve import NO_MASS, Curve
@@ -20,7 +20,7 @@ class Smoothing(NamedTuple):
     """How a histogram is smoothed: the choices that are fixed at compile time."""
 
     k: int | None = None  # None chooses among DEGREES
-    rule: str = "auto"  # or "aic", "aic-grid", "cv", "fixed", "censored"
+    rule: str = "auto"  # or "aic", "aic-grid", "cv", "fixed", "censored", "joint"
     penalty: str = "l1"
     periodic: bool = False
     sweep: str = "auto"
@@ -47,6 +47,19 @@ class Choice(NamedTuple):
     tau: Float[NdArray, "*batch"]
     knots: Bool[NdArray, "*batch slots"]
     df: Float[NdArray, "*batch"]
+
+
+class Fitted(Protocol):
+    """What the record of any fit holds."""
+
+    @property
+    def size(self) -> NdArray: ...
+    @property
+    def effective_size(self) -> NdArray: ...
+    @property
+    def missing(self) -> NdArray: ...
+    @property
+    def status(self) -> NdArray: ...
 
 
 class Record(NamedTuple):
@@ -96,6 +109,6 @@ def with_slots(record: Record, slots: int) -> Record:
     )
 
 
-def row_of(record: Record, index: tuple[int, ...]) -> Record:
+def row_of(record: Tree, index: tuple[int, ...]) -> Tree:
     """One density of a batch."""
     return jax.tree.map(lambda leaf: leaf[(*index, ...)], record)

@@ -72,25 +72,25 @@ def _read_bins(bins: Values, table: Table) -> tuple[str, int, NdArray | None]:
     return bins, check_size(name, distinct + 1, MAX_BINS), None
 
 
+def read_adjust(adjust: Values, names: Names | None) -> NdArray | None:
+    """The factors, or None if the choice is left as it is."""
+    factor = real_array(per_density(adjust, names, "adjust"), "adjust")
+    if not is_traced(factor) and not ((factor > 0) & (factor < np.inf)).all():
+        raise ValueError(f"{Status.BAD_ADJUST.advice} It is {factor}.")
+    return 1.0 * factor if is_traced(factor) or factor.ndim or factor != 1 else None
+
+
 def _request(
     samples: Samples, labels: Labels, tau: ArrayLike | str, key: Key | None, adjust: Values
 ) -> Request:
-    def read(value: Values, name: str) -> NdArray:
-        return real_array(per_density(value, labels.names, name), name)
-
-    rule, factor = labels.smoothing.rule, read(adjust, "adjust")
-    if not is_traced(factor) and not ((factor > 0) & (factor < np.inf)).all():
-        raise ValueError(f"{Status.BAD_ADJUST.advice} It is {factor}.")
-    adjusted = is_traced(factor) or factor.ndim or factor != 1
-    if adjusted and rule != "auto":
-        raise ValueError(
-            "adjust leans the default's choice, so it needs tau='auto' and penalty='l1'."
-        )
+    rule, factor = labels.smoothing.rule, read_adjust(adjust, labels.names)
+    if factor is not None and rule != "auto":
+        raise ValueError("adjust leans the default's choice, so it needs tau='auto', penalty='l1'.")
     return Request(
         samples,
-        read(tau, "tau") if rule == "fixed" else None,
+        real_array(per_density(tau, labels.names, "tau"), "tau") if rule == "fixed" else None,
         key_words(0 if key is None else key) if rule == "cv" else None,
-        1.0 * factor if adjusted else None,
+        factor,
     )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from htf_jax._arrays import is_readable
 from htf_jax._binning.sorting import Samples
+from htf_jax._density.batch import Batch
 from htf_jax._density.density import Density
 from htf_jax._messages import listing, warn
 from htf_jax._status import Status
@@ -30,7 +31,7 @@ def _details(status: Status, sample: Samples) -> str:
     return " Whole bins lie outside the bounds."
 
 
-def _rows(density: Density, flags: np.ndarray) -> str:
+def _rows(density: Batch, flags: np.ndarray) -> str:
     """The start of a message on some rows of a batch."""
     if not flags.ndim:
         return ""
@@ -41,8 +42,10 @@ def _rows(density: Density, flags: np.ndarray) -> str:
     return f"Rows {listing(where, NAMED_ROWS)}: "
 
 
-def _report_failures(density: Density, sample: Samples | None) -> None:
-    status = np.asarray(density.status)
+def report_failures(density: Batch, sample: Samples | None = None) -> None:
+    """Raises for one concrete fit that failed, and warns for those of a batch."""
+    if not is_readable(density.status) or not (status := np.asarray(density.status)).any():
+        return
     if not status.ndim:
         code = Status(int(status))
         raise ValueError(code.advice + ("" if sample is None else _details(code, sample)))
@@ -70,9 +73,7 @@ def _report_little_information(density: Density) -> None:
 
 def report(density: Density, sample: Samples | None) -> None:
     """Raises for one sample that failed, or else warns. `sample` gives an error its detail."""
-    if not is_readable(density.status):
-        return
-    if np.any(density.status):
-        _report_failures(density, sample)
-    if density._record.binned.blocks is not None or density._record.binned.noise is not None:
+    report_failures(density, sample)
+    binned = density._record.binned
+    if is_readable(density.status) and (binned.blocks is not None or binned.noise is not None):
         _report_little_information(density)

@@ -1,12 +1,13 @@
 """Runs a checked request through the pipeline, with a derivative if it is traced."""
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from htf_jax._arrays import check_size, is_traced
+from htf_jax._arrays import NdArray, Tree, check_size, is_traced
 from htf_jax._binning.adaptive import adaptive_slots
 from htf_jax._binning.binned import paper_bins
 from htf_jax._density.record import MAX_SLOTS, Record
@@ -19,12 +20,15 @@ DATA_BINS_TRACED = "bins='data' depends on the values, so it cannot run under ji
 SLOT_RULES = {"auto": adaptive_slots, "paper": paper_bins}
 
 
-def _lined_up(request: Request) -> tuple[Request, tuple[int, ...]]:
-    """Gives every leaf the same number of batch axes. Returns the batch's shape too."""
+def lined_up(
+    request: Tree, tables: Sequence[NdArray | None], matrix: NdArray | None = None
+) -> tuple[Tree, tuple[int, ...]]:
+    """Gives every leaf the same number of batch axes. Returns the batch's shape too.
+
+    The `tables` have an axis after the batch's, and a `matrix` two.
+    """
     leaves, tree = jax.tree.flatten(request)
-    given = request.samples
-    tables = given.values, given.bounds, given.weights, given.edges, given.clusters, request.key
-    shapes = [x.shape[:-1] if any(x is table for table in tables) else x.shape for x in leaves]
+    shapes = [x.shape[: x.ndim - any(x is t for t in tables) - 2 * (x is matrix)] for x in leaves]
     try:
         batch = np.broadcast_shapes(*shapes)
     except ValueError:
@@ -40,7 +44,8 @@ def run_request(request: Request, options: Options, progress: bool) -> Record:
     (binning, smoothing), length = options, request.samples.values.shape[-1]
     if binning.rule in SLOT_RULES:
         binning = binning._replace(slots=int(SLOT_RULES[binning.rule](np.array(max(length, 2)))))
-    (request, batch), options = _lined_up(request), Options(binning, smoothing)
+    request, batch = lined_up(request, (*request.samples.tables, request.key))
+    options = Options(binning, smoothing)
     size = math.prod(batch) * binning.slots
     check_size("The batch size times the bins", size, MAX_SLOTS, least=0)
     if (traced := is_traced(request)) and binning.rule == "data":

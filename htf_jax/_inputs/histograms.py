@@ -85,13 +85,19 @@ def read_counts(counts: Values, name: str) -> NdArray:
     return values if missing is None else np.where(missing, np.nan, values)
 
 
-def check_not_normalised(counts: NdArray, edges: NdArray) -> None:
-    """Warns of shares, percentages or densities in place of counts."""
+def check_not_normalised(counts: NdArray, edges: NdArray, heights: NdArray | None = None) -> None:
+    """Warns of shares, percentages or densities in place of counts.
+
+    For the margin of a table, `heights` are its integrals along the other axis.
+    """
     if is_traced(counts, edges):
         return
     counts = np.asarray(counts, float)
     with np.errstate(all="ignore"):
-        total, area = counts.sum(-1), (counts * np.diff(edges)).sum(-1)
+        total, area = (
+            counts.sum(-1),
+            ((counts if heights is None else heights) * np.diff(edges)).sum(-1),
+        )
         unit = (abs(total - 1) < 0.01) | (abs(total - 100) < 1e-3) | (abs(area - 1) < 0.01)
         suspect = (counts != counts.round()).any(-1) & (unit | (total > 0) & (total < 2))
     if suspect.any():

@@ -53,7 +53,7 @@ def type_of(series: Series) -> object:
 
 def as_list(series: Series) -> list[object]:
     """The column's items as Python objects."""
-    return series.to_pylist() if library(series) == "pyarrow" else series.to_list()
+    return series.to_pylist() if library(series) == "pyarrow" else list(series)
 
 
 def categories_of(series: Series) -> list[object]:

@@ -32,6 +32,8 @@ HIGHEST_TAU, LOWEST_TAU, STIFFEST = 6.5, 0.15, 4.0
 # The final score is loss + 1.2·df + 6·log df. The first knots cost most, so that simple shapes
 # stay simple while rich ones keep their detail.
 DF_COST, LOG_DF_COST, TEMPERATURE = 1.2, 6.0, 1.8
+# Over n: the df, up to a normal law's 3, that are spared the log, lest few points come out flat.
+SMALL_SAMPLE_FREE_DF = 80.0
 # `adjust` tries bandwidths within this factor of its guess, and weighs them by their log df.
 ADJUST_RANGE, ADJUST_SPREAD = 3.0, 0.15
 
@@ -110,7 +112,8 @@ def average(smoother: Smoother, adjust: Column | None = None) -> Smoothed:
 
     plain = pilot, xp.ones((*ladder.shape, smoother.differences), np.float32), xp.asarray(PILOT_GAP)
     (final, weights, _), (fits, df) = twice(partial(_solve, smoother), revise, plain)
-    scores = charged(fits, df) + DF_COST * df + LOG_DF_COST * xp.log(df)
+    free = xp.minimum(1 + SMALL_SAMPLE_FREE_DF / total, 3.0)
+    scores = charged(fits, df) + DF_COST * df + LOG_DF_COST * xp.log(xp.maximum(df, free))
     final = final._replace(weight=softmin(scores / TEMPERATURE))
     if adjust is not None:
         final, fits, df = _adjusted(smoother, final, weights, df, adjust, rungs)

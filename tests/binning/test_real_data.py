@@ -88,8 +88,8 @@ def test_brackets_of_unequal_width_are_treated_alike():
 
 
 def test_few_values_each_much_repeated():
-    y = np.repeat(R(0).gamma(5, size=80), R(1).geometric(0.1, 80))
-    assert cdf_gap(htf.fit(y), y) < 0.06
+    samples = (np.repeat(R(i).gamma(5, size=80), R(i + 20).geometric(0.1, 80)) for i in range(20))
+    assert np.median([cdf_gap(htf.fit(y), y) for y in samples]) < 0.06
 
 
 def test_heaps_upon_heaps_leave_one_hump_the_zeros_and_the_top_code():

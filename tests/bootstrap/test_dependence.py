@@ -145,7 +145,7 @@ def test_censored_batches_fail_alone_and_are_bootstrapped(rng, tmp_path):
 
 def test_censored_weights_are_frequencies_in_shape(rng):
     low, high = right_censored(rng, 1500)
-    weights, x = 1 + 2 * (low < 0.7), np.linspace(0.2, 1.4, 13)
+    weights, x = 1 + (4 * low).astype(int), np.linspace(0.2, 1.4, 13)
     data = stats.CensoredData.right_censored(
         *(np.repeat(y, weights) for y in (low, np.isinf(high)))
     )

@@ -28,7 +28,11 @@ def fitted(name):
 def quadrature(density):
     """Gauss-Legendre nodes and weights, on cells within which the density is smooth."""
     tails = 10.0 ** -np.arange(3, 15)
-    cuts = np.unique(np.r_[density.edges, density.ppf(np.r_[tails, 1 - tails])])
+    breaks, far = (
+        density._points(density._record.curve.breaks),
+        density.ppf(np.r_[tails, 1 - tails]),
+    )
+    cuts = np.unique(np.r_[breaks.clip(far.min(), far.max()), density.edges, far])
     nodes, weights = np.polynomial.legendre.leggauss(12)
     half = np.diff(cuts)[:, None] / 2
     return cuts, cuts[:-1, None] + half * (nodes + 1), half * weights

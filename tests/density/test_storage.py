@@ -87,11 +87,11 @@ def test_bad_files_get_a_clear_error(tmp_path):
         htf.load(path)
 
 
-def test_a_file_of_format_1_is_written_back_as_it_was(tmp_path):
+def test_a_file_of_format_1_is_written_back_whole(tmp_path):
     htf.load(FIXTURE).save(tmp_path / "again")
     with np.load(FIXTURE) as old, np.load(tmp_path / "again") as new:
-        assert sorted(old) == sorted(new)
-        assert json.loads(str(old["header"])).items() <= json.loads(str(new["header"])).items()
+        header = json.loads(str(old["header"])) | {"version": 2}
+        assert header.items() <= json.loads(str(new["header"])).items()
         for name in set(old) - {"header"}:
             np.testing.assert_array_equal(old[name], new[name], strict=True)
 

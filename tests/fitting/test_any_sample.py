@@ -67,6 +67,8 @@ def test_order_unit_and_neighbours_change_nothing(y, unit, shift):
     rows = np.full((2, len(y) + 300), np.nan)
     rows[0, 300:], rows[1] = y[::-1], np.arange(len(y) + 300) ** 2
     np.testing.assert_allclose(htf.fit(rows, axis=1)[0].ppf(LEVELS), x, rtol=1e-9, atol=1e-9)
-    moved = htf.fit(unit * (y + shift))
+    # Zero may end a tail, so the sample is shifted only between places far from it.
+    y, shift = y + 100 * np.ptp(y) - y.min(), shift * np.ptp(y)
+    x, moved = htf.fit(y).ppf(LEVELS), htf.fit(unit * (y + shift))
     found = (moved.cdf if unit > 0 else moved.sf)(unit * (x + shift))
     assert found == pytest.approx(LEVELS, abs=1e-3)

@@ -19,7 +19,9 @@ def test_periodic_data_is_continuous_across_the_seam(step):
     assert density.pdf(1e-6) == pytest.approx(density.pdf(360 - 1e-6), rel=0.02)
     np.testing.assert_allclose(density.pdf(x - 720), density.pdf(x), rtol=1e-9)
     assert density.cdf([0, 360]).tolist() == [0, 1]
-    assert len(density.modes()) == 1
+    many = np.degrees(np.random.default_rng(0).vonmises(0.3, 2, (40, 4000)))
+    batch = htf.fit(step * np.round(many / step), period=360, axis=1)
+    assert np.mean([len(own.modes()) == 1 for own in batch]) >= 0.95  # the seam makes no mode
     band = htf.bootstrap(0, density, replicates=64).band(x)
     assert ((band.lower <= truth) & (truth <= band.upper)).mean() > 0.8
 

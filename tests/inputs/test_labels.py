@@ -131,7 +131,7 @@ def test_posteriors():
     assert_same(htf.fit(DRAWS, axis=axes)["theta", 1], wanted)
     assert_same(htf.fit({"theta": DRAWS["theta"].reshape(400, 3)})["theta"][1], wanted)
     for given in (tree, tree.posterior["mu"], DRAWS, Z):
-        with pytest.raises(ValueError, match="step"):
+        with pytest.raises(ValueError, match="step|no named axes"):
             htf.fit(given, axis=("chain", "step"))
 
 

@@ -54,7 +54,7 @@ def test_the_penalty_is_relaxed_only_where_the_pilot_bends():
     bends[..., 40] = 1
     weights = relaxation(smoother(COUNTS), bends, np.array([1]), np.array([0]))[0, 0]
     assert weights.argmin() == 40 and weights[40] < 0.1
-    np.testing.assert_allclose(weights[np.r_[:30, 50:BINS]], 6)
+    np.testing.assert_allclose(weights[np.r_[:30, 50:BINS]], 6**0.8)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Densities of two variables: their coordinates, lattice, surface, queries and pictures."""

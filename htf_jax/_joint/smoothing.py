@@ -1,0 +1,108 @@
+"""The default for a table: a coarse pilot, and then the whole lattice under a relaxed penalty."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from htf_jax._arrays import Column, NdArray, namespace
+from htf_jax._binning.binned import ends_of
+from htf_jax._binning.noise import LEAST_NOISE
+from htf_jax._joint.cells import Lattice, Surface, Tables, by_cell, middles, surface_through
+from htf_jax._joint.ladder import Average, Descent, Ladder, descend
+from htf_jax._joint.tabulate import Table
+from htf_jax._rowwise import running_sum, steps
+
+PILOT = Ladder(
+    gap=0.03, fall=0.3, rungs=9, df_cost=1.5, log_df_cost=0.0, temperature=3.0, patience=6.0
+)
+FINAL = Ladder(
+    gap=0.01, fall=0.4, rungs=9, df_cost=1.5, log_df_cost=0.0, temperature=3.0, patience=3.0
+)
+STIFF = 0.002  # times √n and the number of cells: the τ at which noise bends nothing
+ABOVE_PILOT = 3.0  # the final ladder starts this far above the pilot's τ
+TABLE_PRIOR = 0.2  # spread over all cells, so that a few points have a fit
+BEND_FLOOR, RELAXATION = 0.3, 0.7  # the penalty falls as (this + the bend over its mean)^(−power)
+LEAST_EXPOSURE = 1e-6  # of a cell's area, beyond the bounds
+FEWEST_DF = 6.0  # those of a normal law
+
+
+class Smoothed(NamedTuple):
+    """A table's fit."""
+
+    surface: Surface
+    average: Average
+
+
+def _blurred(tables: Tables, share: float) -> Tables:
+    """Triangular moving sums, over about this share of each axis."""
+    xp = namespace(tables)
+    for _ in range(4):
+        radius = xp.full((*tables.shape[:2], 1), max(round(share * tables.shape[2]), 1))
+        tables = running_sum(tables, radius).swapaxes(1, 2)
+    return tables
+
+
+def _in_cells(lattice: Lattice) -> list[NdArray]:
+    return [edges * ((edges.shape[1] - 1) / steps(ends_of(edges))) for edges in lattice]
+
+
+def _descent(table: Table, areas: Tables) -> Descent:
+    """The problem, with τ at which noise bends nothing, from a flat start."""
+    xp, (rows, columns), counts = namespace(areas), _in_cells(table.lattice), table.counts
+    whole = steps(rows)[..., None] * steps(columns)[:, None]
+    box = (steps(ends_of(table.lattice.rows)) * steps(ends_of(table.lattice.columns)))[..., None]
+    exposure = xp.maximum(by_cell(areas) / box * whole[0].size, LEAST_EXPOSURE * whole)
+    exposure = xp.where(counts > 0, xp.maximum(exposure, whole / 16), exposure)
+    if table.variances is not None:  # a count of variance φ·mean, over φ, is as good as Poisson
+        overall = table.variances.sum((1, 2), keepdims=True) / counts.sum((1, 2), keepdims=True)
+        prior = 1e-4 * counts.sum((1, 2), keepdims=True)
+        noise = (_blurred(table.variances, 0.06) + prior * overall) / (
+            _blurred(counts, 0.06) + prior
+        )
+        noise = xp.maximum(noise / overall, LEAST_NOISE)
+        counts, exposure = counts / noise, exposure / noise
+    total = counts.sum((1, 2), keepdims=True)
+    counts = counts + TABLE_PRIOR * exposure / exposure.sum((1, 2), keepdims=True)
+    theta = xp.log(_blurred(counts, 0.1) / _blurred(exposure, 0.1))
+    penalty = STIFF * xp.sqrt(total + 1) * whole[0].size * whole
+    return Descent(
+        counts, exposure, penalty, theta, middles(rows), middles(columns), 0 * total[:, 0, 0]
+    )
+
+
+def pilot(table: Table) -> Smoothed:
+    """A rough fit, which shows the τ to use and where the surface bends."""
+    areas = table.lattice.parts(table.chart).areas
+    found = descend(_descent(table, areas), PILOT)
+    return Smoothed(surface_through(found.theta, table.lattice, areas), found)
+
+
+def refine(table: Table, rough: Smoothed, adjust: Column | None) -> Smoothed:
+    """The estimate, from a pilot in the same coordinates."""
+    xp, lattice, areas = (
+        namespace(table.counts),
+        table.lattice,
+        table.lattice.parts(table.chart).areas,
+    )
+    plain, coarse, grid = _descent(table, areas), rough.surface.lattice, map(middles, lattice)
+    theta = coarse.resample(rough.surface.heights, *grid)
+    theta = xp.maximum(theta - theta.max((1, 2), keepdims=True), -200.0)
+    fitted = (plain.exposure * xp.exp(theta)).sum((1, 2), keepdims=True)
+    theta += xp.log(plain.counts.sum((1, 2), keepdims=True) / fitted)
+
+    bends = rough.average.bends
+    for axis, size in ((1, theta.shape[1]), (2, theta.shape[2])):
+        bends = xp.take(bends, np.arange(size) * bends.shape[axis] // size, axis)
+    bends = _blurred(bends, 0.03) / _blurred(1 + 0 * bends, 0.03)
+    share = xp.sqrt(plain.exposure * xp.exp(theta))
+    mean = (share * bends).sum((1, 2), keepdims=True) / share.sum((1, 2), keepdims=True)
+    relaxed = ((1 + BEND_FLOOR) / (bends / (mean + 1e-9) + BEND_FLOOR)) ** RELAXATION
+    top = ABOVE_PILOT * xp.exp(rough.average.log_tau)[:, None, None]
+    descent = plain._replace(penalty=plain.penalty * relaxed * top, theta=theta)
+    found = descend(descent, FINAL)
+    if adjust is not None:  # a kernel's df fall as its bandwidth squared
+        top = (ABOVE_PILOT * xp.exp(found.log_tau)[:, None] * xp.maximum(adjust, 1) ** 3)[..., None]
+        wanted = xp.maximum(found.df / adjust[:, 0] ** 2, FEWEST_DF)
+        again = descent._replace(penalty=descent.penalty * top, theta=found.theta, wanted_df=wanted)
+        found = descend(again, FINAL)
+    return Smoothed(surface_through(found.theta, lattice, areas), found)

@@ -1,0 +1,167 @@
+"""Counts pairs, or merges a given table, on a lattice whose cells are fine where the data are."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
+from htf_jax._binning.binned import SIDES, Binned, Domain, ends_of
+from htf_jax._binning.sorting import Samples, sort_samples
+from htf_jax._joint.axes import Pairs, Variable
+from htf_jax._joint.cells import Lattice, Tables, subdivided
+from htf_jax._joint.chart import FAR, Axis, Chart, Shear, Strips
+from htf_jax._joint.spline import Spline
+from htf_jax._joint.straighten import Proposal
+from htf_jax._rowwise import add_up, clip, halves, interpolate, preceded, search, steps
+
+SLICES = 24  # equally full slices of an axis, whose widths show where cells are needed
+FOLLOWING_CELLS = 0.6  # the share of the cells that is placed by the square root of the density
+EVENINGS = 2  # rounds that make neighbouring cells more alike
+# A tail's strip is STRIP times as wide as the OUTERMOST observations lie apart.
+OUTERMOST, STRIP = 4.5, 0.4
+NEAR_BOUND = 6.0  # in strips: the lattice runs out to a bound this near
+THINNEST_STRIP = 1e-6  # of the range
+FEWEST_CELLS = 4  # along an axis: what a third difference spans
+
+
+class Table(NamedTuple):
+    """Counts on a lattice, in some coordinates."""
+
+    chart: Chart
+    lattice: Lattice
+    counts: Tables
+    variances: Tables | None  # of weighted counts
+
+
+def _limits(scale: Spline, domain: Domain) -> Pair:
+    xp, support = namespace(scale.knots), domain.support
+    found = scale(xp.where(xp.isfinite(support), support, 0.0))[0]
+    return clip(xp.where(xp.isfinite(support), found, support), -FAR, FAR)
+
+
+def _graded(cuts: Rows, cells: int) -> Rows:
+    """Edges from the first cut to the last, given cuts that hold equal masses between them."""
+    xp, even = namespace(cuts), (cuts - cuts[:, :1]) / steps(ends_of(cuts))
+    need = xp.cumsum(preceded(0, xp.sqrt(xp.maximum(steps(even), 0.0))), 1)
+    place = FOLLOWING_CELLS * need / need[:, -1:] + (1 - FOLLOWING_CELLS) * even
+    edges = interpolate(np.arange(cells + 1) / cells + 0 * cuts[:, :1], place, cuts)
+    for _ in range(EVENINGS):
+        inner = (edges[:, :-2] + 2 * edges[:, 1:-1] + edges[:, 2:]) / 4
+        edges = xp.hstack([cuts[:, :1], inner, cuts[:, -1:]])
+    return edges
+
+
+def _axis_edges(t: Rows, weights: Rows, limits: Pair, cells: int) -> tuple[Strips, Rows]:
+    """The strips beyond the extremes of t, and the edges between their outer sides."""
+    xp, zero = namespace(t), 0 * t[:, 0]
+    free = Samples(t, zero, zero[:, None] + SIDES * np.inf, zero, weights)
+    sample, ((_, origin, scale, _), *_) = sort_samples(free, False, False)
+    slices = clip(xp.floor(sample.total / 16), 1, SLICES)
+    outer = 0.5 + SIDES * (0.5 - xp.minimum(OUTERMOST / sample.total, 0.45))
+    levels = xp.hstack([outer, xp.minimum(np.arange(SLICES + 1) / slices, 1)])
+    found = origin[:, None] + scale[:, None] * xp.hstack([sample.ends, sample.quantile(levels)])
+    ends, inner, cuts = found[:, :2], found[:, 2:4], found[:, 4:]
+    widths = xp.maximum(STRIP * abs(ends - inner), THINNEST_STRIP * steps(ends))
+    ends = xp.where(SIDES * (limits - ends) < NEAR_BOUND * widths, limits, ends)
+    low, high = halves(ends + SIDES * widths)
+    cuts = xp.where(levels[:, 2:] == 0, low, xp.where(levels[:, 2:] == 1, high, cuts))
+    return Strips(ends, widths), _graded(clip(cuts, low, high), cells)
+
+
+def _either(flag: Column, table: Float[NdArray, "rows 2 length"]) -> Rows:
+    return namespace(table).where(flag == 1, table[:, 1], table[:, 0])
+
+
+def on_scales(pairs: Pairs, proposal: Proposal) -> tuple[Rows, Rows, Rows]:
+    """Each pair's first and second value on the proposal's scales, and the log of the Jacobian."""
+    xp, (x_scale, y_scale, swapped) = namespace(pairs.weights), proposal.layout.T[..., None]
+    x, y = _either(x_scale, pairs.x.values), _either(y_scale, pairs.y.values)
+    slopes = _either(x_scale, pairs.x.log_slopes) + _either(y_scale, pairs.y.log_slopes)
+    return xp.where(swapped, y, x), xp.where(swapped, x, y), slopes
+
+
+def count_pairs(pairs: Pairs, proposal: Proposal, cells: int, weighted: bool) -> Table:
+    """The table of the pairs, in the proposed coordinates."""
+    xp, weights, swapped = namespace(pairs.weights), pairs.weights, proposal.layout[:, 2:] == 1
+
+    def maps(own: Variable, other: Variable, flags: tuple[Column, ...]) -> tuple[Spline, Pair]:
+        both = []
+        for variable, flag in zip((own, other), flags, strict=True):
+            scale = Spline(variable.knots, _either(flag, variable.scales))
+            both.append((*scale, _limits(scale, variable.domain)))
+        knots, values, limits = (xp.where(swapped, b, a) for a, b in zip(*both, strict=True))
+        return Spline(knots, values), limits
+
+    flags = proposal.layout[:, :1], proposal.layout[:, 1:2]
+    along, across = maps(pairs.x, pairs.y, flags), maps(pairs.y, pairs.x, flags[::-1])
+    first, second, _ = on_scales(pairs, proposal)
+    mean, log_spread = proposal.shear.at(first)
+    low, high, residual = ((t - mean) * xp.exp(-log_spread) for t in (*halves(across[1]), second))
+    reach = xp.stack([low.min(1), high.max(1)], 1)
+    present = weights if weighted else None
+    own = [t if weighted else xp.where(weights > 0, t, np.nan) for t in (first, residual)]
+    row_strips, rows = _axis_edges(own[0], present, along[1], cells)
+    column_strips, columns = _axis_edges(own[1], present, reach, cells)
+
+    i, j = (clip(search(e, t) - 1, 0, cells - 1) for e, t in ((rows, first), (columns, residual)))
+    counts = add_up(i * cells + j, weights, cells**2).reshape(-1, cells, cells)
+    squares = add_up(i * cells + j, weights**2, cells**2) if weighted else None
+    chart = Chart(swapped, Axis(*along, row_strips), Axis(*across, column_strips), proposal.shear)
+    return Table(
+        chart,
+        Lattice(rows, columns),
+        counts,
+        squares if squares is None else squares.reshape(counts.shape),
+    )
+
+
+def _merged_axis(
+    binned: Binned, domain: Domain, cells: int, by_index: bool
+) -> tuple[Axis, Rows, Rows]:
+    """One axis of a given table: its maps, its new edges, and where those lie among the old."""
+    xp, bins = namespace(binned.counts), binned.slots
+    index = np.arange(bins + 1.0) + 0 * binned.edges
+    if bins > cells:
+        need = xp.cumsum(preceded(0, xp.sqrt(binned.counts)), 1)
+        place = FOLLOWING_CELLS * need / need[:, -1:] + (1 - FOLLOWING_CELLS) * index / bins
+        spare = interpolate(index[:, : cells + 1] / cells, place, index) * (1 - cells / bins)
+        kept = xp.round(spare) + index[:, : cells + 1]
+    else:
+        kept = subdivided(index, -(-FEWEST_CELLS // bins))
+    knots = interpolate(kept, index, binned.edges)
+    edges = kept / bins if by_index else (knots - knots[:, :1]) / steps(ends_of(knots))
+    scale, ends = Spline(knots, edges), ends_of(edges)
+    limits = _limits(scale, domain)
+    beside = abs(ends - edges[:, [1, -2]]) / (ends_of(xp.hstack([binned.counts] * 2)) + 2)
+    widths = xp.where(limits == ends, THINNEST_STRIP, xp.maximum(beside, THINNEST_STRIP))
+    low, high = halves(ends + SIDES * widths)
+    return Axis(scale, limits, Strips(ends, widths)), xp.hstack([low, edges[:, 1:-1], high]), kept
+
+
+def merge_counts(
+    counts: Tables, margins: list[tuple[Binned, Domain]], cells: int, by_index: bool
+) -> Table:
+    """A given table on at most `cells` a side. `by_index` takes its cells to be equally wide."""
+    xp, axes, edges = namespace(counts), [], []
+    for binned, domain in margins:
+        axis, own, kept = _merged_axis(binned, domain, cells, by_index)
+        old = np.arange(binned.slots)
+        below = clip(kept[..., None] - old, 0.0, 1.0)
+        counts = ((below[:, 1:] - below[:, :-1]) @ counts).swapaxes(1, 2)
+        axes.append(axis), edges.append(own)  # type: ignore[func-returns-value]
+    flat = xp.zeros((len(counts), 3))
+    chart = Chart(flat[:, :1] > 0, axes[0], axes[1], Shear(flat, flat))
+    return Table(chart, Lattice(*edges), counts, None)
+
+
+def coarsened(table: Table) -> Table:
+    """The table with half as many cells a side, unless it has few."""
+    xp, edges, tables = namespace(table.counts), [], [table.counts, table.variances]
+    for own in table.lattice:
+        cells = own.shape[1] - 1
+        kept = np.linspace(0, cells, min(cells, max(cells // 2, 12)) + 1).round().astype(int)
+        merge = xp.asarray(np.diff(1.0 * (np.arange(cells) < kept[:, None]), axis=0))
+        tables = [t if t is None else (merge @ t).swapaxes(1, 2) for t in tables]
+        edges.append(own[:, kept])
+    return Table._make([table.chart, Lattice(*edges), *tables])
