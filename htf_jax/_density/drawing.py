@@ -41,7 +41,8 @@ class Member(NamedTuple):
     status: int
 
 
-def _text(name: Hashable) -> str:
+def text(name: Hashable) -> str:
+    """A name as it is shown."""
     return ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
 
 
@@ -50,7 +51,7 @@ def _members(record: Record, labels: Labels, band: Shading | None, most: int) ->
     limits = None if band is None else np.broadcast_arrays(*map(np.asarray, band))
     for _, index in zip(range(most), np.ndindex(batch), strict=False):
         own = cast_floats(jax.tree.map(np.asarray, row_of(record, index)), float)
-        name = _text(labels.names[index[-1]] if labels.names else index)
+        name = text(labels.names[index[-1]] if labels.names else index)
         shading = None if limits is None else tuple(x[(..., *index)] for x in limits)
         members.append(
             Member(name, None if own.status else Outline(own, labels), shading, int(own.status))
@@ -58,12 +59,13 @@ def _members(record: Record, labels: Labels, band: Shading | None, most: int) ->
     return members
 
 
-def _fault(member: Member) -> str:
-    return Status(member.status).name.lower().replace("_", " ")
+def fault(status: int) -> str:
+    """Why there is nothing to draw."""
+    return Status(status).name.lower().replace("_", " ")
 
 
 def _label(member: Member) -> str:
-    return member.name if member.outline else f"{member.name} ({_fault(member)})"
+    return member.name if member.outline else f"{member.name} ({fault(member.status)})"
 
 
 def _own_view(view: View, outline: Outline, first: Outline) -> View:
@@ -73,7 +75,7 @@ def _own_view(view: View, outline: Outline, first: Outline) -> View:
 
 def _alone(member: Member, ax: Axes, style: Style) -> None:
     if member.outline is None:
-        ax.text(0.5, 0.5, _fault(member), ha="center", transform=ax.transAxes)
+        ax.text(0.5, 0.5, fault(member.status), ha="center", transform=ax.transAxes)
         return
     fresh, view = not ax.has_data(), member.outline.view(style.logx)
     ruler = Ruler(member.outline, view)
@@ -85,19 +87,33 @@ def _alone(member: Member, ax: Axes, style: Style) -> None:
         ax.set_autoscaley_on(ax.get_yscale() == "linear" and ax.dataLim.y1 <= 2 * limits[1])
 
 
-def _panels(
-    members: list[Member], shape: tuple[int, ...], ax: np.ndarray | None, style: Style
-) -> np.ndarray:
-    size = len(members)
+def grid_of_axes(size: int, ax: np.ndarray | None, inches: tuple[float, float]) -> np.ndarray:
+    """The given axes, or else a new figure's, for so many panels."""
+    if not size:
+        raise ValueError("The batch is empty, so there is nothing to plot.")
     if ax is None:
         columns = math.ceil(size**0.5)
         rows = math.ceil(size / columns)
-        figure = plt.figure(figsize=(2.8 * columns, 2.0 * rows), layout="constrained")
-        ax = np.array([figure.add_subplot(rows, columns, i + 1) for i in range(size)]).reshape(
-            shape
-        )
+        figure = plt.figure(figsize=(inches[0] * columns, inches[1] * rows), layout="constrained")
+        ax = np.array([figure.add_subplot(rows, columns, i + 1) for i in range(size)])
     if np.size(ax) < size:
         raise ValueError(f"ax has {np.size(ax)} axes for {size} densities.")
+    return ax
+
+
+def note_the_rest(ax: Axes | np.ndarray, drawn: int, size: int) -> None:
+    """Says so, if only some of a batch were drawn."""
+    if drawn < size:
+        note = f"The first {drawn} of {size:,} densities"
+        np.ravel(ax)[0].figure.suptitle(note)
+        warn(f"{note} are drawn. Index the batch to see others.")
+
+
+def _panels(
+    members: list[Member], shape: tuple[int, ...], ax: np.ndarray | None, style: Style
+) -> np.ndarray:
+    panels = grid_of_axes(len(members), ax, (2.8, 2.0))
+    ax = panels.reshape(shape) if ax is None else panels
     for panel, member in zip(np.ravel(ax), members, strict=False):
         _alone(member, panel, style._replace(line={"label": member.name} | style.line))
         panel.set_title(member.name, fontsize="medium", pad=11, **PLAIN_TEXT)
@@ -135,8 +151,8 @@ def _overlay(
     legend = ax.legend(
         [*earlier, *handles], ["x"] * len(names), frameon=False, ncols=math.ceil(len(names) / 12)
     )
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, **PLAIN_TEXT)
+    for entry, name in zip(legend.get_texts(), names, strict=True):
+        entry.set(text=name, **PLAIN_TEXT)
 
 
 def _stacked(
@@ -251,8 +267,5 @@ def draw(
         view = common_view(outlines, logx)
         shared = members, ax, view, Ruler(outlines[0], view), outlines[0], style
         _overlay(*shared) if kind == "overlay" else _stacked(*shared, kind == "violin")
-    if len(members) < size:
-        note = f"The first {len(members)} of {size:,} densities"
-        np.ravel(ax)[0].figure.suptitle(note)
-        warn(f"{note} are drawn. Index the batch to see others.")
+    note_the_rest(ax, len(members), size)
     return ax

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
+from typing import NoReturn
 
 import jax
 import numpy as np
@@ -23,6 +24,7 @@ from htf_jax._joint.pipeline import TABLE_CELLS, Options, Request, cells_for, fi
 from htf_jax._joint.record import JOINT, Caption, Captions, JointRecord
 from htf_jax._runtime.settings import standard_promotion
 from htf_jax._runtime.stages import Stage, map_stage
+from htf_jax._runtime.threads import serial_blas
 
 TWO_ONLY = (
     "fit_joint takes two variables, as fit_joint(x, y). Densities of three or more are out of "
@@ -64,6 +66,18 @@ def _pair_names(x: Table, y: Table) -> tuple[Table, Names | None]:
     return y, tuple(zip(*(t.names * (size // len(t.names)) for t in (x, y)), strict=False))  # type: ignore[operator, arg-type]
 
 
+@jax.custom_jvp
+def _constant(request: Request) -> Request:
+    return request
+
+
+@_constant.defjvp
+def _refuse(primals: object, tangents: object) -> NoReturn:
+    raise NotImplementedError(
+        "A joint fit has no derivative in its data. Wrap them in jax.lax.stop_gradient."
+    )
+
+
 def _run(
     function: Callable[..., JointRecord],
     options: Hashable,
@@ -75,8 +89,10 @@ def _run(
     request, batch = lined_up(request, (*request.x.tables, *request.y.tables), request.counts)
     check_size("The batch size times the cells", math.prod(batch) * cells**2, MAX_SLOTS)
     stage = Stage(function, options, WORK * cells**2 + 8 * request.x.values.shape[-1])
-    held = jax.lax.stop_gradient(request) if is_traced(request) else request
-    joint = JointDensity(map_stage(stage, held, len(batch)), Labels(JOINT, names=names), captions)
+    held = _constant(request) if is_traced(request) else request
+    with serial_blas():
+        record = map_stage(stage, held, len(batch))
+    joint = JointDensity(record, Labels(JOINT, names=names), captions)
     report_failures(joint)
     return joint
 

@@ -15,6 +15,8 @@ from htf_jax._runtime.tiles import Job
 from htf_jax._solvers.lattice import LatticeFit, LatticeProblem, solve_lattice
 from htf_jax._status import Status
 
+MOST_RUNGS = 9
+SPREAD = 0.15  # of log df about a wanted one, whose distance then replaces the score
 MOST_STEPS = 40  # for each value of τ; three to ten are usual
 
 Each = Float[NdArray, "*batch"]
@@ -26,12 +28,9 @@ class Ladder(NamedTuple):
 
     gap: float  # the duality gap per cell, in log likelihood, at which a fit stops
     fall: float  # each τ over the one before
-    rungs: int  # the most values of τ
-    df_cost: float  # a fit's score is its loss + df_cost·df + log_df_cost·log df
-    log_df_cost: float
+    df_cost: float  # a fit's score is its loss + df_cost·df
     temperature: float  # and its weight is exp(−score/temperature)
     patience: float  # the ladder ends once a score is this much above the best
-    spread: float = 0.15  # of log df about a wanted one, which then replaces that score
 
 
 class Descent(NamedTuple):
@@ -73,8 +72,7 @@ def _descend(row: Descent, ladder: Ladder) -> Average:
         )
         fit = solve_lattice(problem, fit.theta, fit.dual, tol, MOST_STEPS)
         score = problem.half_deviance(fit.theta) + ladder.df_cost * fit.df
-        score += ladder.log_df_cost * jnp.log(fit.df)
-        away = jnp.log(fit.df / jnp.maximum(row.wanted_df, 1)) / ladder.spread
+        away = jnp.log(fit.df / jnp.maximum(row.wanted_df, 1)) / SPREAD
         score = jnp.where(row.wanted_df > 0, ladder.temperature * away**2 / 2, score)
         pooled = -ladder.temperature * jnp.logaddexp(
             *(-x / ladder.temperature for x in (score, mean.score))
@@ -99,12 +97,12 @@ def _descend(row: Descent, ladder: Ladder) -> Average:
     fit = LatticeFit(row.theta, dual, zero, zero, zero, 0 * code, code)
     nothing = Average(row.theta, dual[0], zero, zero, zero + 1e30, code)
     state = zero, zero == 0, fit, nothing
-    return lax.while_loop(lambda state: state[1] & (state[0] < ladder.rungs), rung, state)[3]
+    return lax.while_loop(lambda state: state[1] & (state[0] < MOST_RUNGS), rung, state)[3]
 
 
 def _kernel(tile: Descent, ladder: Ladder, platform: str) -> Average:
     lanes = max(map(len, tile))
-    tile = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape[1:])), tile)
+    tile = jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape[1:])).astype(float), tile)
     if lanes == 1:  # without the selections that `vmap` would put in each loop
         return jax.tree.map(lambda x: x[None], _descend(jax.tree.map(lambda x: x[0], tile), ladder))
     return jax.vmap(lambda row: _descend(row, ladder))(tile)

@@ -20,7 +20,7 @@ from htf_jax._rowwise import only_where, steps, take
 from htf_jax._status import Status, first_fault
 
 # The cells along each side, and the sample sizes from which each applies.
-CELLS = ((0, 24), (2_000, 36), (100_000, 54))
+LATTICE_SIDES = ((0, 24), (2_000, 30), (30_000, 48))
 TABLE_CELLS = 48  # the most for a given table
 JUDGES = 2**14  # the most observations on which the pilots are compared
 
@@ -45,7 +45,7 @@ class Options(NamedTuple):
 
 def cells_for(size: int) -> int:
     """The cells along each side, for a sample of this size."""
-    return max(cells for least, cells in CELLS if size >= least)
+    return max(cells for least, cells in LATTICE_SIDES if size >= least)
 
 
 def _better(first: Trial, second: Trial) -> Trial:

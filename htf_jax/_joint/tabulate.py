@@ -16,10 +16,10 @@ from htf_jax._joint.straighten import Proposal
 from htf_jax._rowwise import add_up, clip, halves, interpolate, preceded, search, steps
 
 SLICES = 24  # equally full slices of an axis, whose widths show where cells are needed
-FOLLOWING_CELLS = 0.6  # the share of the cells that is placed by the square root of the density
+FOLLOWING_CELLS = 0.45  # the share of the cells that is placed by the square root of the density
 EVENINGS = 2  # rounds that make neighbouring cells more alike
 # A tail's strip is STRIP times as wide as the OUTERMOST observations lie apart.
-OUTERMOST, STRIP = 4.5, 0.4
+OUTERMOST, STRIP = 4.5, 0.6
 NEAR_BOUND = 6.0  # in strips: the lattice runs out to a bound this near
 THINNEST_STRIP = 1e-6  # of the range
 FEWEST_CELLS = 4  # along an axis: what a third difference spans

@@ -1,10 +1,15 @@
 """Uses all of a CPU's cores. A sweep is sequential, so it keeps only one of them busy."""
 
+import importlib
 import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from htf_jax._runtime.settings import current_settings
 
@@ -49,3 +54,14 @@ def threaded(work: Callable[[S], T], items: Sequence[S]) -> list[T]:
 def outside_trace(work: Callable[[], T]) -> T:
     """`work()` in another thread, where a caller's `jit` does not capture it."""
     return _in_threads(lambda _: work(), [None])[0]
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # JAX's factorisations on a CPU are SciPy's
+    return ThreadpoolController().select(user_api="blas")
+
+
+def serial_blas() -> AbstractContextManager[object]:
+    """Keeps LAPACK to its caller's thread. Its own threads would fight ours, at half the speed."""
+    return _blas().limit(limits=1)
