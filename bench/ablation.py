@@ -46,7 +46,7 @@ RULES: dict[str, dict[str, object]] = {
     "Shortening long gaps": {"LONG_GAPS": 0},
     "The prior count": {"PRIOR_COUNT": 0.0},
     "The warped scale": {"FAMILIES": ((0, 0), (1, 0), (2, 0), (2, 0))},
-    "The limit on a logit": {"LOGIT_SHIFT": 0.0},
+    "The limit on a logit": {"TWO_HUMPS": OFF},
     "The free df of a small sample": {"SMALL_SAMPLE_FREE_DF": 0.0},
     "Steps, k = 0": {"STEP_COST": 1e9},
     "Corners, k = 1": {"CORNER_COST": 1e9},

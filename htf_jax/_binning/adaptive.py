@@ -32,14 +32,16 @@ def adaptive_slots(size: NdArray) -> NdArray:
     return slots_for(BIN_FACTOR * size**BIN_POWER)
 
 
-def _outer_edges(sample: Sorted, step: Column, support: Pair, periodic: bool) -> Pair:
+def _outer_edges(sample: Sorted, step: Column, domain: Domain, periodic: bool) -> Pair:
     def half_cells(sample: Sorted, step: Column) -> Pair:
         start, stop = sample.ranks(sample.ends)
         return local_step(sample, xp.hstack([stop[:, :1], start[:, 1:]]), step) / 2
 
-    xp = namespace(step)
+    xp, support, zero = namespace(step), domain.support, domain.zero
     beyond = only_where(step[:, 0] > 0, half_cells, (sample, step), 0 * sample.ends)
     ends = sample.ends + SIDES * beyond
+    crosses = (SIDES * (zero - sample.ends) > 0) & (SIDES * (ends - zero) > 0)
+    ends = xp.where(crosses, zero, ends)  # no cell carries values of one sign over to the other
     near = steps(ends) * (NEAR_BOUND + NEAR_GAPS / sample.total)
     ends = xp.where(periodic | (abs(support - ends) <= near), support, ends)
     return clip(ends, support[:, :1], support[:, 1:])
@@ -120,7 +122,7 @@ def adaptive_histogram(
 ) -> Binned:
     """Each sample's histogram on bins of its own."""
     xp, support = namespace(sample.values), domain.support
-    ends, atoms = _outer_edges(sample, ties.step, support, periodic), xp.isfinite(ties.atoms)
+    ends, atoms = _outer_edges(sample, ties.step, domain, periodic), xp.isfinite(ties.atoms)
     # An odd number keeps the middle edge off a lattice point, where it would have to take a side.
     wanted = xp.minimum(adaptive_slots(sample.total), slots) - 1 - 2 * atoms.sum(1, keepdims=True)
     share = xp.minimum(np.arange(slots) / wanted, 1.0)

@@ -18,7 +18,8 @@ from htf_jax._rowwise import clip, first_least, interpolate, preceded, steps, ta
 QUANTILES = 256  # that trace the scales
 WARP_PROBES = 128
 LOG_SHIFTS = 12  # logarithms tried from each end, and logits from both
-LOGIT_SHIFT = 0.5  # at least, in lengths of the sample's outermost 32nd
+# A logit is refused if it leaves a mean deviation above this many standard ones; a normal has 0.8.
+TWO_HUMPS = 0.82
 ARCSINH_WIDTHS = (0.06, 0.12, 0.18, 0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 4, 4096)  # in quartile ranges
 # Any of the longest few gaps that is this many times the rest of the range is cut down to the rest.
 LONG_GAPS, LONG_GAP_RATIO = 8, 10.0
@@ -95,12 +96,11 @@ def best_warp(x: Rows, used: Bool[NdArray, "rows length"], ends: Pair) -> Warp:
     def mean(table: NdArray) -> Rows:
         return (table * weight[:, None]).sum(2)
 
-    variance = mean((u - mean(u)[..., None]) ** 2)
+    variance = mean(squares := (u - mean(u)[..., None]) ** 2)
     loss = xp.log(variance) / 2 - mean(xp.log(slope))
-    # A logit that is steep where the sample is thin would raise a false peak at that end.
-    depth = abs(take(kept, xp.hstack([number // 32, number - 1 - number // 32])) - ends)
-    steep = (shifts < LOGIT_SHIFT * depth[..., None]).any(1)
-    loss = xp.where(xp.hstack([xp.zeros_like(width, bool), steep]), np.inf, loss)
+    # A logit that leaves two humps would raise false peaks at their outer ends.
+    humped = mean(xp.sqrt(squares)) > TWO_HUMPS * xp.sqrt(variance)
+    loss = xp.where(humped & (np.arange(u.shape[1]) >= len(singles)), np.inf, loss)
     best = first_least(xp.where((variance > 0) & (abs(loss) < np.inf), xp.round(loss, 9), np.inf))
     parts = xp.asarray(np.c_[np.r_[singles, lower], np.r_[singles, upper]])[best[:, 0]]
     # The narrower term comes first, since bins are placed through its inverse.

@@ -29,6 +29,7 @@ from htf_jax._status import Status
 KINDS = ("panels", "overlay", "ridge", "violin")
 MOST_PANELS, FIRST_FEW = 144, 36  # a larger batch shows only its first few
 RIDGE_HEIGHT, VIOLIN_WIDTH = 1.5, 0.42  # in rows
+LONGEST_LEGEND = 6  # a longer one stands beside the axes
 VISIBLE = 1e-3  # of its peak: where a ridge or a violin ends
 
 
@@ -138,7 +139,7 @@ def _overlay(
         if member.outline is None:
             ax.plot([], [], **line)
         else:
-            own = style._replace(histogram=False, line=line)
+            own = style._replace(histogram=False, labels=False, line=line)
             seen = _own_view(view, member.outline, first)
             limits.append(draw_panel(member.outline, ax, seen, ruler, member.band, own))
         handles.append(ax.lines[-1])
@@ -148,9 +149,9 @@ def _overlay(
     ax.set_ylabel(ax.get_ylabel() or "density")
     earlier = [x for x in ax.lines if x not in handles and not x.get_label().startswith("_")]
     names = [line.get_label() for line in (*earlier, *handles)]
-    legend = ax.legend(
-        [*earlier, *handles], ["x"] * len(names), frameon=False, ncols=math.ceil(len(names) / 12)
-    )
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": math.ceil(len(names) / 18)}
+    place = beside if len(names) > LONGEST_LEGEND else {}
+    legend = ax.legend([*earlier, *handles], ["x"] * len(names), frameon=False, **place)
     for entry, name in zip(legend.get_texts(), names, strict=True):
         entry.set(text=name, **PLAIN_TEXT)
 
@@ -170,10 +171,13 @@ def _stacked(
     for order, (member, row, colour) in enumerate(zip(members, rows, _colours(size), strict=False)):
         if (outline := member.outline) is None:
             continue
-        x, y, on_spike = outline.curve(seen := _own_view(view, outline, first))
+        seen, own = _own_view(view, outline, first), outline.view(None)
+        seen = seen._replace(low=max(seen.low, own.low), high=min(seen.high, own.high))
+        x, y, on_spike = outline.curve(seen)
         y = y * seen.stretch(x)  # so that areas are masses on a curved axis too
         peak = peak_of(seen, x, y, on_spike) or y.max()
         unit = (VIOLIN_WIDTH if violin else RIDGE_HEIGHT if size > 1 else 1) / peak
+        unit /= 1 if member.band is None else HEADROOM
         shown = np.flatnonzero(y > VISIBLE * peak)
         x, y = (
             t[max(shown[0] - 1, 0) : shown[-1] + 2] for t in (x, np.minimum(y, 1.15 * peak) * unit)

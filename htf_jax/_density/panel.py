@@ -37,6 +37,7 @@ class Style(NamedTuple):
     logx: bool | None
     logy: bool | None
     line: dict[str, Any]
+    labels: bool = True  # of the atoms
 
 
 class Ruler:
@@ -160,7 +161,8 @@ def draw_panel(
         ax.fill_between(ruler.place(band[0]), lower, upper, alpha=0.25, **fill)
         peak = max(peak, np.nanquantile(upper, 0.95))  # an atom's band may run off the top too
         top = max(top, np.nanmax(upper))
-    _label_atoms(outline, ax, ruler, line.get_color())
+    if style.labels:
+        _label_atoms(outline, ax, ruler, line.get_color())
     if logy:
         ax.set_yscale("log")
         return inner.min(initial=peak) / 3, 3 * min(top, HEADROOM * peak)

@@ -91,49 +91,46 @@ class Outline:
 
     def view(self, logx: bool | None) -> View:
         """The range and the scale that show the shape best."""
-        (low, high), plain = self.edges[[0, -1]], self.labels.time is None
-        q2, q10, q25, q75, q90, q98 = self.quantiles(0.02, 0.1, 0.25, 0.75, 0.9, 0.98)
-        stretch = (high - low) / (q90 - q10)
-        wide = q10 > 0 and q98 > HEAVY * q10 and (stretch > HEAVY / 2 or q75 > HEAVY**2 * q25 > 0)
-        at_one_end = q75 < high / 2  # a logarithm would crush whatever lies near the top
-        if logx or (logx is None and plain and wide and at_one_end and low > 0):
-            if high <= 0:
-                raise ValueError("logx=True needs a density with mass above zero.")
-            low = self.edges[self.edges > 0][0]
-            return View(low / (high / low) ** MARGIN, high * (high / low) ** MARGIN, "log")
-        start, stop = low, high
-        if stretch > HEAVY:
-            marks = [q2 - (q90 - q10) / 2, q98 + (q90 - q10) / 2, *self.atoms[0]]
-            start, stop = np.clip([min(marks), max(marks)], low, high)
-        quarters = np.diff(self.quantiles(0.0, 0.25, 0.5, 0.75, 1.0))
-        cramped = min(q75 - q25, 2.6 * quarters.min()) < CRAMPED * (stop - start)
-        width = np.quantile(abs(self.quantiles(*np.linspace(0.02, 0.98, 49))), 0.1)
-        about_zero = 0 < width < CRAMPED * (stop - start) and not self.record.domain.offset
-        two_poles = quarters[-1] < CRAMPED * (stop - start) > quarters[0]
-        if logx is None and plain and cramped and about_zero and not two_poles:
-            ends = np.arcsinh(np.array([low, high]) / width)
-            low, high = width * np.sinh(ends + MARGIN * np.ptp(ends) * np.array([-1, 1]))
-            return View(low, high, "asinh", float(width))
-        return View(start - MARGIN * (stop - start), stop + MARGIN * (stop - start))
+        return common_view([self], logx)
+
+
+def _best_view(points: np.ndarray, atoms: np.ndarray, logx: bool | None, may_curve: bool) -> View:
+    """The view for a distribution with these quantiles, which are evenly spaced from 0 to 1."""
+    low, q2, q10, q25, q50, q75, q90, q98, high = np.percentile(
+        points, [0, 2, 10, 25, 50, 75, 90, 98, 100]
+    )
+    stretch, may_curve = (high - low) / (q90 - q10), may_curve and logx is None
+    wide = q10 > 0 and q98 > HEAVY * q10 and (stretch > HEAVY / 2 or q75 > HEAVY**2 * q25 > 0)
+    at_one_end = q75 < high / 2  # a logarithm would crush whatever lies near the top
+    if logx or (may_curve and wide and at_one_end and low > 0):
+        if high <= 0:
+            raise ValueError("logx=True needs a density with mass above zero.")
+        low = points[points > 0].min()
+        return View(low / (high / low) ** MARGIN, high * (high / low) ** MARGIN, "log")
+    start, stop = low, high
+    if stretch > HEAVY:
+        marks = [q2 - (q90 - q10) / 2, q98 + (q90 - q10) / 2, *atoms]
+        start, stop = np.clip([min(marks), max(marks)], low, high)
+    quarters, little = np.diff([low, q25, q50, q75, high]), CRAMPED * (stop - start)
+    cramped, two_poles = min(q75 - q25, 2.6 * quarters.min()) < little, max(quarters[::3]) < little
+    width = np.quantile(abs(points), 0.1)
+    if may_curve and cramped and 0 < width < little and not two_poles:
+        ends = np.arcsinh(np.array([low, high]) / width)
+        low, high = width * np.sinh(ends + MARGIN * np.ptp(ends) * np.array([-1, 1]))
+        return View(low, high, "asinh", float(width))
+    return View(start - MARGIN * (stop - start), stop + MARGIN * (stop - start))
 
 
 def common_view(outlines: list[Outline], logx: bool | None) -> View:
-    """One view for several densities, in the ticks of the first. Most must want a curved scale."""
-    views = [outline.view(logx) for outline in outlines]
-    curved = [view for view in views if view.scale != "linear"]
-    if 2 * len(curved) <= len(views):
-        views, curved = [outline.view(False) for outline in outlines], []
-    offsets = np.array(
-        [o.record.domain.offset - outlines[0].record.domain.offset for o in outlines]
-    )
-    ends = np.array([view[:2] for view in views]) + offsets[:, None]
-    low, high = ends.min(), ends.max()
-    if not curved:
-        return View(low, high)
-    if (
-        all(view.scale == "log" for view in curved)
-        and min(o.edges[0] for o in outlines) > 0
-        or logx
-    ):
-        return View(low if low > 0 else ends[ends > 0].min(), high, "log")
-    return View(low, high, "asinh", min(v.low if v.scale == "log" else v.width for v in curved))
+    """One view for several densities, in the ticks of the first: that of their even mixture."""
+    first, levels = outlines[0], np.linspace(0, 1, 201)
+    shifts = [o.record.domain.offset - first.record.domain.offset for o in outlines]
+    points = np.array([o.quantiles(*levels) + x for o, x in zip(outlines, shifts, strict=True)])
+    atoms = np.concatenate([o.atoms[0] + x for o, x in zip(outlines, shifts, strict=True)])
+    view = _best_view(points, atoms, logx, not (first.labels.time or first.record.domain.offset))
+    if view.scale != "linear" or len(outlines) == 1:
+        return view
+    # Each keeps its own bulk in view, and none of their stray values sets the range.
+    q2, q10, q90, q98 = np.percentile(points, [2, 10, 90, 98], 1)
+    low, high = np.r_[q2 - (q90 - q10), atoms].min(), np.r_[q98 + (q90 - q10), atoms].max()
+    return View(np.clip(view.low, low, q10.min()), np.clip(view.high, q90.max(), high))

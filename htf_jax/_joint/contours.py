@@ -30,7 +30,10 @@ class Side(NamedTuple):
     @classmethod
     def of(cls, density: Density, log: bool | None) -> "Side":
         record = cast_floats(jax.tree.map(np.asarray, density._record), float)
-        return cls(outline := Outline(record, density._labels), outline.view(log))
+        view = (outline := Outline(record, density._labels)).view(log)
+        # A scale that is curved both ways would split a ridge along zero in two.
+        both_signs = min(-view.low, view.high) > max(-view.low, view.high) / 100
+        return cls(outline, outline.view(False) if both_signs else view)
 
     def points(self) -> np.ndarray:
         """A grid within the view and the bounds, in ticks."""

@@ -17,14 +17,14 @@ from htf_jax._joint.chart import Shear
 from htf_jax._rowwise import Indices, clip, first_least, repeated, search, take
 
 PROBES = 1024  # the observations on which the proposals are judged
-ROUNDS = 4  # of fitting the spread and the mean in turn
+ROUNDS = 2  # of fitting the spread and the mean in turn
 # The charges per observation, in log likelihood: for each warp; for a straight and a curved shear.
 WARP_CHARGE, SHEAR_CHARGES = 0.02, (0.05, 0.1)
 PARAMETER_CHARGE = 2.0  # and this in all, for each parameter
 # A shear would tilt a hard edge or an atom across the lattice. It is charged this many times the
 # share of the sample in an atom, or within EDGE of an end of the scale.
 EDGE, EDGE_CHARGE = 0.03, 10.0
-WIDEST_FUNNEL = 8.0  # the log spread changes by at most this much across the first scale
+WIDEST_FUNNEL = 20.0  # the log spread changes by at most this much across the first scale
 NARROWEST = 1e-12  # of a spread, on a scale
 # Each is the scale of x, that of y, and whether they are swapped.
 LAYOUTS = tuple(itertools.product((0, 1), repeat=3))
@@ -66,17 +66,22 @@ def _regress(t: Rows, y: Rows, weights: Rows, degree: int) -> tuple[Float[NdArra
 
 def _fit_shear(first: Rows, second: Rows, degree: int) -> Shear:
     """A normal regression. With a curved mean, the log spread has a slope too."""
-    xp, t, even = namespace(first), first - 0.5, 1 + 0 * first
-    lever = t - t.mean(1, keepdims=True)
+    xp, t, slope = namespace(first), first - 0.5, 0 * first[:, :1]
+
+    def refitted(slope: Column) -> Column:
+        residual = _regress(t, second, xp.exp(-2 * slope * t), degree)[1]
+        found = _regress(t, xp.log(abs(residual) + NARROWEST), 1 + 0 * t, 1)[0][:, 1:2]
+        return clip(found, -WIDEST_FUNNEL, WIDEST_FUNNEL)
 
     def steeper(slope: Column) -> Column:
-        weights = xp.exp(-2 * slope * lever)
+        weights, lever = xp.exp(-2 * slope * t), t - t.mean(1, keepdims=True)
         squares = weights * (_regress(t, second, weights, degree)[1] ** 2 + NARROWEST**2)
         pull, stiffness = ((squares * lever**i).sum(1, keepdims=True) for i in (1, 2))
         return clip(slope + pull / (2 * stiffness + 1e-30), -WIDEST_FUNNEL, WIDEST_FUNNEL)
 
-    slope = repeated(steeper, 0 * t[:, :1], ROUNDS * (degree == 2))
-    weights = xp.exp(-2 * slope * t) if degree == 2 else even
+    if degree == 2:  # a regression of the log residuals comes near, and Newton's steps finish
+        slope = repeated(steeper, repeated(refitted, slope, ROUNDS), ROUNDS)
+    weights = xp.exp(-2 * slope * t)
     mean, residual = _regress(t, second, weights, degree)
     level = xp.log((weights * residual**2).mean(1, keepdims=True) + NARROWEST**2) / 2
     return Shear(mean, xp.hstack([level, slope, 0 * slope]))
