@@ -1,6 +1,5 @@
 """Settings for the tests, and the names that docstring examples assume."""
 
-import os
 from typing import Any
 
 import jax
@@ -17,8 +16,7 @@ def _example_names(doctest_namespace: dict[str, Any]) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    """Most of the tests' time is compilation, so it is made quick and workers share it."""
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+    """Most of the tests' time is compilation, so the workers share a cache of it."""
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
 

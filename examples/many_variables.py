@@ -9,13 +9,11 @@ from sklearn.datasets import load_breast_cancer
 
 import htf_jax as htf
 
-data = load_breast_cancer()
-densities = htf.fit(data.data, axis=0, bounds=(0, None))
-print(densities)
-below_median = densities.cdf(np.median(data.data, axis=0))
-assert np.allclose(below_median, 0.5, atol=0.06)
+frame = load_breast_cancer(as_frame=True).data
+densities = htf.fit(frame, bounds=(0, None))
+print(densities.summary()[["mean", "std", "modes", "ties"]].head(8))
+assert np.allclose(densities.cdf(frame.median()), 0.5, atol=0.06)
 
-for ax, name in zip(densities.plot(), data.feature_names, strict=True):
-    ax.set_title(name)
+densities.plot()
 plt.savefig("densities.png")
 print("Wrote densities.png")

@@ -9,6 +9,7 @@ import numpy as np
 from htf_jax._arrays import NdArray, namespace
 
 Advice: TypeAlias = str | list["Advice"]
+Faults: TypeAlias = list[tuple[NdArray, NdArray | int]]  # conditions, and their statuses
 Codes = TypeVar("Codes", bound=NdArray)
 
 

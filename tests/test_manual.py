@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -35,3 +36,6 @@ def test_code_blocks(page):
 def test_examples(script):
     assert "assert " in script.read_text(), "an example checks that it recovers a known truth"
     runpy.run_path(str(script), run_name="__main__")
+    for name in re.findall(r'savefig\("(.*?)"', script.read_text()):
+        ink = np.ptp(plt.imread(name)[..., :3], axis=-1) > 0.1
+        assert ink.mean() > 0.003, f"{name} shows no coloured curve"

@@ -90,7 +90,7 @@ def check_not_normalised(counts: NdArray, edges: NdArray, heights: NdArray | Non
 
     For the margin of a table, `heights` are its integrals along the other axis.
     """
-    if is_traced(counts, edges):
+    if is_traced(counts, edges, heights):
         return
     counts = np.asarray(counts, float)
     with np.errstate(all="ignore"):

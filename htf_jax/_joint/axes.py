@@ -23,7 +23,7 @@ from htf_jax._rowwise import (
     steps,
     take,
 )
-from htf_jax._status import Status, first_fault
+from htf_jax._status import Faults, Status, first_fault
 
 FEWEST_POINTS = 5  # which determine a normal law
 ATOM_ROOM = 0.5  # on a scale, an atom takes this times its mass, so that the lattice can see it
@@ -93,7 +93,7 @@ def _on_a_line(z: list[Rows], errors: list[Rows], present: NdArray) -> Flags:
     dx, dy = (xp.where(present, t - take(t, middle), 0.0) for t in z)
     ex, ey = (e + take(e, middle) for e in errors)
     far = first_least(-abs(dx) - abs(dy))
-    slack = ex * abs(take(dy, far)) + ey * abs(take(dx, far))
+    slack = ex * xp.abs(take(dy, far)) + ey * xp.abs(take(dx, far))
     slack += abs(dx) * take(ey, far) + abs(dy) * take(ex, far)
     return (abs(dx * take(dy, far) - dy * take(dx, far)) <= ROUNDING_ERRORS * slack).all(1)
 
@@ -106,7 +106,7 @@ def read_pairs(x: Samples, y: Samples, strict: bool, correlated: bool) -> Pairs:
     binning = Binning("auto", FEWEST_SLOTS, True, False, False, strict, correlated, True)
     own = [count_samples(samples, binning) for samples in given]
     readings, weights = [o.reading for o in own], 1.0 if x.weights is None else x.weights
-    faults = [(r.status != 0, r.status) for r in readings]
+    faults: Faults = [(r.status != 0, r.status) for r in readings]
     faults.append((readings[0].size < FEWEST_POINTS, Status.TOO_FEW))
     good = (first_fault(faults) == 0)[:, None]
 
@@ -123,7 +123,7 @@ def read_pairs(x: Samples, y: Samples, strict: bool, correlated: bool) -> Pairs:
     z, weights = [take(t, order) for t in z], effective_weights(take(weights, order))
     for t, samples, (domain, *_) in zip(z, given, readings, strict=True):
         rounding = xp.maximum(samples.rounding, np.finfo(t.dtype).eps)[:, None]
-        errors.append(rounding * (abs(t) + abs(domain.origin / domain.scale)[:, None]))
+        errors.append(rounding * (abs(t) + xp.abs(domain.origin / domain.scale)[:, None]))
 
     status: Codes = first_fault([*faults, (_on_a_line(z, errors, weights > 0), Status.COLLINEAR)])
     # Repeated records and a slow chain show in both variables, and cells suffer less than bins.

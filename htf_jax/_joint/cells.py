@@ -1,5 +1,8 @@
 """A lattice over the rectangle: its cells, their finer parts, and the surface through them."""
 
+from functools import reduce
+from itertools import product
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +46,7 @@ def _weights(centres: Rows, t: Rows) -> tuple[Indices, list[Rows]]:
 def _resampled(tables: Tables, centres: Rows, t: Rows) -> Tables:
     """The tables, interpolated to t along their first axis."""
     (start, weights), rows = _weights(centres, t), namespace(tables).arange(len(tables))[:, None]
-    return sum(w[..., None] * tables[rows, start + i] for i, w in enumerate(weights))  # type: ignore[return-value]
+    return reduce(add, (w[..., None] * tables[rows, start + i] for i, w in enumerate(weights)))
 
 
 class Parts(NamedTuple):
@@ -77,8 +80,8 @@ class Lattice(NamedTuple):
 
 def by_cell(parts: Tables) -> Tables:
     """Each cell's sum over its parts."""
-    parts = sum(parts[:, i::PARTS] for i in range(PARTS))  # type: ignore[assignment]
-    return sum(parts[..., i::PARTS] for i in range(PARTS))  # type: ignore[return-value]
+    parts = reduce(add, (parts[:, i::PARTS] for i in range(PARTS)))
+    return reduce(add, (parts[..., i::PARTS] for i in range(PARTS)))
 
 
 class Surface(NamedTuple):
@@ -91,9 +94,9 @@ class Surface(NamedTuple):
         """The log density at these points."""
         (i, down), (j, across) = map(_weights, map(middles, self.lattice), (row, column))
         flat, width = self.heights.reshape(len(row), -1), self.heights.shape[2]
-        return sum(  # type: ignore[return-value]
-            a * sum(b * take(flat, (i + p) * width + j + q) for q, b in enumerate(across))
-            for p, a in enumerate(down)
+        terms = product(enumerate(down), enumerate(across))
+        return reduce(
+            add, (a * b * take(flat, (i + p) * width + j + q) for (p, a), (q, b) in terms)
         )
 
     def over_parts(self) -> Tables:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from htf_jax._arrays import NdArray, Pair, Rows, namespace
+from htf_jax._binning.binned import Domain
 from htf_jax._joint.spline import Spline
 from htf_jax._rowwise import clip, halves
 
@@ -61,6 +62,13 @@ class Axis(NamedTuple):
     scale: Spline  # from standard units
     limits: Float[NdArray, "*batch 2"]  # its bounds, on that scale
     strips: Strips
+
+
+def limits_on(scale: Spline, domain: Domain) -> Pair:
+    """A variable's bounds, on one of its scales."""
+    xp, support = namespace(scale.knots), domain.support
+    found = scale(xp.where(xp.isfinite(support), support, 0.0))[0]
+    return clip(xp.where(xp.isfinite(support), found, support), -FAR, FAR)
 
 
 class Chart(NamedTuple):

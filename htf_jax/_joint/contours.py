@@ -10,13 +10,14 @@ from htf_jax._arrays import cast_floats, check_level
 from htf_jax._density.density import Density
 from htf_jax._density.drawing import FIRST_FEW, fault, grid_of_axes, note_the_rest, text
 from htf_jax._density.panel import PLAIN_TEXT, Axes, Ruler, plt
-from htf_jax._density.view import Outline, View
+from htf_jax._density.view import MARGIN, Outline, View
 
 if TYPE_CHECKING:
     from htf_jax._joint.density import JointDensity
 
 MASSES = (0.5, 0.8, 0.95)
 QUANTILES = 100  # of each variable, which are added to its even grid
+STRAY = 1e-3  # the mass that may lie beyond each side of the view
 DRAWS = 20_000  # that find the levels on a curved axis
 OPACITY = (0.15, 0.65)  # of the outermost band, and of the innermost
 
@@ -33,7 +34,12 @@ class Side(NamedTuple):
         view = (outline := Outline(record, density._labels)).view(log)
         # A scale that is curved both ways would split a ridge along zero in two.
         both_signs = min(-view.low, view.high) > max(-view.low, view.high) / 100
-        return cls(outline, outline.view(False) if both_signs else view)
+        view = outline.view(False) if both_signs else view
+        if view.scale == "linear":  # contours stop well short of the extremes
+            low, high = outline.quantiles(STRAY, 1 - STRAY)
+            margin = MARGIN * (high - low)
+            view = View(max(view.low, low - margin), min(view.high, high + margin))
+        return cls(outline, view)
 
     def points(self) -> np.ndarray:
         """A grid within the view and the bounds, in ticks."""
@@ -108,7 +114,7 @@ def draw(
         index for _, index in zip(range(FIRST_FEW), np.ndindex(joint.batch_shape), strict=False)
     ]
     shared = isinstance(ax, Axes)
-    panels = [ax] * len(places) if shared else grid_of_axes(len(places), ax, (2.8, 2.6))
+    panels = np.full(len(places), ax) if shared else grid_of_axes(len(places), ax, (2.8, 2.6))
     for panel, index in zip(np.ravel(panels), places, strict=False):
         name = text(joint.names[index[-1]] if joint.names else index)
         alone(joint._at(index), panel)

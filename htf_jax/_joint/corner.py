@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
+from jaxtyping import PyTree
 
 from htf_jax._arrays import check_level, check_size
 from htf_jax._density.drawing import fault, text
@@ -76,10 +77,11 @@ def corner(
     size = check_size("The number of variables", len(table.values), MOST_VARIABLES, least=2)
     values = np.asarray(table.values) + table.offset[:, None]
     low, high = _limits(bounds, table._replace(offset=np.zeros(()))).T
-    options = {"axis": 1, "weights": shares, "correlated": correlated, "adjust": adjust}
-    singles, (up, across) = fit(values, bounds=(low, high), **options), np.tril_indices(size, -1)  # type: ignore[arg-type]
+    up, across = np.tril_indices(size, -1)
+    options: PyTree = {"axis": 1, "weights": shares, "correlated": correlated, "adjust": adjust}
+    singles = fit(values, bounds=(low, high), **options)
     limits = (low[across], high[across]), (low[up], high[up])
-    joints = fit_joint(values[across], values[up], bounds=limits, **options)  # type: ignore[arg-type]
+    joints = fit_joint(values[across], values[up], bounds=limits, **options)
 
     if fresh := axes is None:
         inches = min(PANEL * size + 0.6, MOST_INCHES)
@@ -90,7 +92,7 @@ def corner(
     sides = [Side.of(one, None) if one.converged else None for one in singles]
     for i, (side, one) in enumerate(zip(sides, singles, strict=True)):
         _diagonal(axes[i, i], side, int(one.status), fresh, style)
-    for joint, i, j in zip(joints, up, across, strict=True):
+    for joint, i, j in zip(joints, up.tolist(), across.tolist(), strict=True):
         if joint.converged and (x := sides[j]) and (y := sides[i]):
             draw_contours(joint, axes[i, j], (x, y), masses, fill, style)
         else:

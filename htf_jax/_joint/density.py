@@ -58,8 +58,8 @@ class JointDensity(Batch):
 
     def _read(self, which: int, given: Values, on_device: bool) -> tuple[JointRecord, NdArray]:
         name, time = "xy"[which], self._captions[which].time
-        domain, points = queries.read(getattr(self._record, name), given, name, time, on_device)
-        return self._record._replace(**{name: domain}), points  # type: ignore[arg-type]
+        domain, points = queries.read(self._record.domains[which], given, name, time, on_device)
+        return self._record.with_domain(which, domain), points
 
     @standard_promotion
     def logpdf(self, x: Values, y: Values) -> NdArray:
@@ -86,7 +86,7 @@ class JointDensity(Batch):
         drawn = queries.map_rows(queries.sample, None, self._record, levels)
 
         def in_units(which: int) -> NdArray:
-            xp, offset = namespace(drawn[which]), self._record[which].offset  # type: ignore[union-attr]
+            xp, offset = namespace(drawn[which]), self._record.domains[which].offset
             points = xp.moveaxis(drawn[which], -1, 0).reshape(sizes + self.batch_shape)
             time = self._captions[which].time
             return points + offset if xp is jnp else in_user_units(points, offset, time)

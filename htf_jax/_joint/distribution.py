@@ -40,7 +40,8 @@ class Masses(NamedTuple):
         """Each part's middle on the rectangle, and its mass."""
         columns = middles(self.parts.columns)
         rows = middles(self.parts.rows)[..., None] + 0 * columns
-        return tuple(t.reshape(len(t), -1) for t in (rows, columns, self.mass))  # type: ignore[return-value]
+        shape = len(rows), -1
+        return rows.reshape(shape), columns.reshape(shape), self.mass.reshape(shape)
 
 
 def draw(record: JointRecord, uniform: Float[NdArray, "rows 3 draws"]) -> tuple[Rows, Rows]:
@@ -85,7 +86,7 @@ def second_cdf(record: JointRecord, masses: Masses, t: Rows) -> Rows:
     mean, log_spread = chart.shear.at(chart.first.strips.release(middles(parts.rows)))
     moves = steps(chart.shear.at(chart.first.strips.release(parts.rows))[0])
     # A very thin ridge would else show each row as a spike.
-    spread = xp.maximum(xp.exp(log_spread), SMEAR * abs(moves))
+    spread = xp.maximum(xp.exp(log_spread), SMEAR * xp.abs(moves))
     residual = (t[:, None] - mean[..., None]) / spread[..., None]
     place = chart.second.strips.squeeze(clip(residual.reshape(len(t), -1), -FAR, FAR))[0]
     own = (x.reshape(-1, x.shape[-1]) for x in (parts.columns, mass, place.reshape(residual.shape)))
@@ -100,7 +101,7 @@ def correlation(record: JointRecord) -> Column:
         return (mass * table).sum(1, keepdims=True)
 
     x, y = (z - mean(z) for z in record.chart.to_standard(row, column))
-    x, y = (z / mean(abs(z)) for z in (x, y))
+    x, y = (z / mean(namespace(z).abs(z)) for z in (x, y))
     return mean(x * y) / namespace(mass).sqrt(mean(x * x) * mean(y * y))
 
 

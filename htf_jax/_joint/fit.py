@@ -7,7 +7,7 @@ from typing import NoReturn
 import jax
 import numpy as np
 
-from htf_jax._arrays import check_choice, check_size, is_traced
+from htf_jax._arrays import NdArray, check_choice, check_size, is_traced
 from htf_jax._binning.sorting import Samples
 from htf_jax._density.record import MAX_SLOTS, Labels
 from htf_jax._fitting.fit import read_adjust
@@ -20,8 +20,10 @@ from htf_jax._inputs.matching import Names, per_observation
 from htf_jax._inputs.numbers import Values, centred, read_numbers
 from htf_jax._inputs.samples import Bounds, read_bounds, read_edges, read_weights
 from htf_jax._joint.density import JointDensity
-from htf_jax._joint.pipeline import TABLE_CELLS, Options, Request, cells_for, fit_pairs, fit_tables
+from htf_jax._joint.merging import TABLE_CELLS
+from htf_jax._joint.pipeline import Options, Request, cells_for, fit_pairs, fit_tables
 from htf_jax._joint.record import JOINT, Caption, Captions, JointRecord
+from htf_jax._rowwise import steps
 from htf_jax._runtime.settings import standard_promotion
 from htf_jax._runtime.stages import Stage, map_stage
 from htf_jax._runtime.threads import serial_blas
@@ -63,7 +65,7 @@ def _pair_names(x: Table, y: Table) -> tuple[Table, Names | None]:
         leaves = {field: getattr(y, field)[order] for field in ("values", "offset", "rounding")}
         return y._replace(**leaves, names=x.names), x.names
     size = max(len(x.names), len(y.names))
-    return y, tuple(zip(*(t.names * (size // len(t.names)) for t in (x, y)), strict=False))  # type: ignore[operator, arg-type]
+    return y, tuple((x.names[i % len(x.names)], y.names[i % len(y.names)]) for i in range(size))
 
 
 @jax.custom_jvp
@@ -139,15 +141,12 @@ def fit_joint(
     first, x_caption = _read_variable(x, axis, "x")
     aligned = per_observation(y, x, first.dims, "y") if is_series(y) or is_frame(y) else y
     second, y_caption = _read_variable(aligned, axis, "y")
-    try:
-        if first.values.shape[-1] != second.values.shape[-1]:
-            raise ValueError
-        np.broadcast_shapes(first.batch, second.batch)
-    except ValueError:
+    sizes = zip(first.batch[::-1], second.batch[::-1], strict=False)
+    if first.values.shape[-1] != second.values.shape[-1] or any(
+        len({a, b} - {1}) > 1 for a, b in sizes
+    ):
         shapes = f"{first.values.shape} and {second.values.shape}"
-        raise ValueError(
-            f"x and y must be of one length, and broadcast; they hold {shapes}."
-        ) from None
+        raise ValueError(f"x and y must be of one length, and broadcast; they hold {shapes}.")
     second, names = _pair_names(first, second)
     larger = (x, first) if first.values.size >= second.values.size else (aligned, second)
     shares = None if weights is None else read_weights(weights, *larger)
@@ -160,10 +159,8 @@ def fit_joint(
 
     x_bounds, y_bounds = _both_bounds(bounds)
     request = Request(rows(first, x_bounds), rows(second, y_bounds), read_adjust(adjust, names))
-    options, cells = (
-        Options(nan_policy == "raise", bool(correlated)),
-        cells_for(first.values.shape[-1]),
-    )
+    options = Options(nan_policy == "raise", bool(correlated))
+    cells = cells_for(first.values.shape[-1])
     return _run(fit_pairs, options, request, cells, names, (x_caption, y_caption))
 
 
@@ -190,24 +187,26 @@ def fit_joint_counts(
         >>> float(htf.fit_joint_counts(*np.histogram2d(x, y, 24)).pdf(0.0, 0.0).round(1))
         0.2
     """
-    values, margins = read_counts(counts, "counts"), []
-    found = read_numbers(x_edges, "x_edges"), read_numbers(y_edges, "y_edges")
-    shapes = [own.values.shape for own in found]
+    values, limits = read_counts(counts, "counts"), _both_bounds(bounds)
+    shapes = np.shape(x_edges), np.shape(y_edges)  # type: ignore[arg-type]
     if values.ndim < 2 or [s[-1:] for s in shapes] != [(n + 1,) for n in values.shape[-2:]]:
         raise ValueError(
             "x_edges and y_edges must each have one more entry than counts on its last two axes; "
             f"the shapes are {shapes[0]}, {shapes[1]} and {values.shape}."
         )
     check_size("The table's number of cells", math.prod(values.shape[-2:]), MOST_TABLE_CELLS)
-    for own, edges, limits, across in zip(
-        found, (x_edges, y_edges), _both_bounds(bounds), (-1, -2), strict=True
-    ):
-        table = Table(values.astype(float).sum(across), centred(own)[1], np.zeros(()), own.time)
-        cuts, limits = read_edges(edges, table), read_bounds(limits, None, table)
-        margins.append(Samples(table.values, table.offset, limits, table.rounding, None, cuts))
-    request = Request(margins[0], margins[1], read_adjust(adjust, None), values)
-    if not is_traced(request):
-        widths = np.diff(margins[1].edges)[..., None, :]  # type: ignore[arg-type]
-        check_not_normalised(margins[0].values, margins[0].edges, (values * widths).sum(-1))
-    captions = Caption(None, found[0].time), Caption(None, found[1].time)
-    return _run(fit_tables, None, request, TABLE_CELLS, None, captions)
+
+    def margin(
+        edges: Values, limits: Bounds | None, across: int
+    ) -> tuple[Samples, NdArray, Caption]:
+        found, sums = read_numbers(edges, "edges"), values.astype(float).sum(across)
+        table = Table(sums, centred(found)[1], np.zeros(()), found.time)
+        cuts, support = read_edges(edges, table), read_bounds(limits, None, table)
+        rows = Samples(sums, table.offset, support, table.rounding, None, cuts)
+        return rows, cuts, Caption(None, found.time)
+
+    x, x_cuts, x_caption = margin(x_edges, limits[0], -1)
+    y, y_cuts, y_caption = margin(y_edges, limits[1], -2)
+    check_not_normalised(x.values, x_cuts, (values * steps(y_cuts)[..., None, :]).sum(-1))
+    request = Request(x, y, read_adjust(adjust, None), values)
+    return _run(fit_tables, None, request, TABLE_CELLS, None, (x_caption, y_caption))

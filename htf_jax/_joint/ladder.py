@@ -1,5 +1,6 @@
 """Fits a table at falling values of τ, until the score has turned, and averages the fits."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -56,48 +57,53 @@ class Average(NamedTuple):
     status: Int[NdArray, "*batch"]  # that of the heaviest fit
 
 
-def _descend(row: Descent, ladder: Ladder) -> Average:
-    stencil, tol = (
-        Stencil.at(row.rows, row.columns),
-        ladder.gap * row.counts.size + 0 * row.wanted_df,
-    )
-    tol = jnp.maximum(tol, 100 * np.finfo(tol.dtype).eps * row.counts.sum())
+class _Rung(NamedTuple):
+    """The state of a descent."""
 
-    def rung(
-        state: tuple[Array, Array, LatticeFit, Average],
-    ) -> tuple[Array, Array, LatticeFit, Average]:
-        number, _, fit, mean = state
-        problem = LatticeProblem(
-            row.counts, row.exposure, row.penalty * ladder.fall**number, stencil
-        )
-        fit = solve_lattice(problem, fit.theta, fit.dual, tol, MOST_STEPS)
+    number: Array
+    going: Array
+    fit: LatticeFit
+    mean: Average
+
+
+def _pooled(mean: Average, one: Average, temperature: float) -> Average:
+    """The average, with one more fit in it."""
+    score = -temperature * jnp.logaddexp(-mean.score / temperature, -one.score / temperature)
+    old, new = (score - mean.score) / temperature, (score - one.score) / temperature
+    mixed = jax.tree.map(lambda a, b: jnp.exp(old) * a + jnp.exp(new) * b, mean, one)
+    return mixed._replace(
+        theta=jnp.logaddexp(mean.theta + old, one.theta + new),
+        score=score,
+        status=jnp.where(new > old, one.status, mean.status),
+    )
+
+
+def _descend(row: Descent, ladder: Ladder) -> Average:
+    counts, exposure, penalty, start, rows, columns, wanted_df = map(jnp.asarray, row)
+    stencil, rounding = Stencil.at(rows, columns), 100 * np.finfo(counts.dtype).eps * counts.sum()
+    tol = jnp.maximum(ladder.gap * counts.size, rounding)
+
+    def next_rung(rung: _Rung) -> _Rung:
+        log_tau = rung.number * math.log(ladder.fall)
+        problem = LatticeProblem(counts, exposure, penalty * jnp.exp(log_tau), stencil)
+        fit = solve_lattice(problem, rung.fit.theta, rung.fit.dual, tol, MOST_STEPS)
+        away = ladder.temperature * (jnp.log(fit.df / jnp.maximum(wanted_df, 1)) / SPREAD) ** 2 / 2
         score = problem.half_deviance(fit.theta) + ladder.df_cost * fit.df
-        away = jnp.log(fit.df / jnp.maximum(row.wanted_df, 1)) / SPREAD
-        score = jnp.where(row.wanted_df > 0, ladder.temperature * away**2 / 2, score)
-        pooled = -ladder.temperature * jnp.logaddexp(
-            *(-x / ladder.temperature for x in (score, mean.score))
-        )
-        old, new = ((pooled - x) / ladder.temperature for x in (mean.score, score))
-        own = (
-            jnp.linalg.norm(stencil.apply(fit.theta), axis=0),
-            number * np.log(ladder.fall),
-            fit.df,
-        )
-        means = (jnp.exp(old) * a + jnp.exp(new) * b for a, b in zip(mean[1:4], own, strict=True))
-        theta = jnp.logaddexp(mean.theta + old, fit.theta + new)
-        found = Average._make(
-            [theta, *means, pooled, jnp.where(new > old, fit.status, mean.status)]
-        )
-        sound = jnp.isfinite(score + fit.gap)
-        found = jax.tree.map(lambda a, b: jnp.where(sound, a, b), found, mean)
-        return number + 1, sound & (score < pooled + ladder.patience), fit, found
+        score = jnp.where(wanted_df > 0, away, score)
+        bends = jnp.linalg.norm(stencil.apply(fit.theta), axis=0)
+        one = Average(fit.theta, bends, log_tau, fit.df, score, fit.status)
+        sound, mean = jnp.isfinite(score + fit.gap), _pooled(rung.mean, one, ladder.temperature)
+        mean = jax.tree.map(lambda a, b: jnp.where(sound, a, b), mean, rung.mean)
+        going = sound & (score < mean.score + ladder.patience) & (rung.number + 1 < MOST_RUNGS)
+        return _Rung(rung.number + 1, going, fit, mean)
 
     zero, code = 0 * tol, jnp.int32(Status.BREAKDOWN)
-    dual = jnp.zeros((SPAN, *row.theta.shape), tol.dtype)
-    fit = LatticeFit(row.theta, dual, zero, zero, zero, 0 * code, code)
-    nothing = Average(row.theta, dual[0], zero, zero, zero + 1e30, code)
-    state = zero, zero == 0, fit, nothing
-    return lax.while_loop(lambda state: state[1] & (state[0] < MOST_RUNGS), rung, state)[3]
+    dual = jnp.zeros((SPAN, *start.shape), tol.dtype)
+    fit = LatticeFit(start, dual, zero, zero, zero, 0 * code, code)
+    first = _Rung(
+        zero, jnp.asarray(True), fit, Average(start, dual[0], zero, zero, zero + 1e30, code)
+    )
+    return lax.while_loop(lambda rung: rung.going, next_rung, first).mean
 
 
 def _kernel(tile: Descent, ladder: Ladder, platform: str) -> Average:

@@ -1,27 +1,27 @@
 """A joint fit from checked rows to their records: read, propose coordinates, try them, refine."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from htf_jax._arrays import Codes, Column, NdArray, Tree, namespace
+from htf_jax._arrays import Codes, Column, NdArray, namespace
 from htf_jax._binning.counting import Binning, bin_rows
 from htf_jax._binning.sorting import Samples
-from htf_jax._joint import smoothing
 from htf_jax._joint.axes import FEWEST_POINTS, Pairs, read_pairs
 from htf_jax._joint.cells import Tables
+from htf_jax._joint.merging import Margin, merge_counts
 from htf_jax._joint.record import JointRecord
-from htf_jax._joint.smoothing import Smoothed, pilot, refine
+from htf_jax._joint.smoothing import PILOT, Smoothed, pilot, refine
 from htf_jax._joint.straighten import PARAMETER_CHARGE, Proposal, probes, propose
-from htf_jax._joint.tabulate import Table, coarsened, count_pairs, merge_counts, on_scales
+from htf_jax._joint.tabulate import Table, coarsened, count_pairs, on_scales
 from htf_jax._rowwise import only_where, steps, take
-from htf_jax._status import Status, first_fault
+from htf_jax._status import Faults, Status, first_fault
 
 # The cells along each side, and the sample sizes from which each applies.
 LATTICE_SIDES = ((0, 24), (2_000, 30), (30_000, 48))
-TABLE_CELLS = 48  # the most for a given table
 JUDGES = 2**14  # the most observations on which the pilots are compared
 
 Trial = tuple[Table, Smoothed, Column]  # with its score
@@ -49,19 +49,22 @@ def cells_for(size: int) -> int:
 
 
 def _better(first: Trial, second: Trial) -> Trial:
-    def pick(a: Tree, b: Tree) -> Tree:
-        return namespace(a, b).where((second[2] < first[2])[:, 0], b.T, a.T).T  # type: ignore[attr-defined]
-
-    return jax.tree.map(pick, first, second)
+    xp, wins = namespace(first[2]), (second[2] < first[2])[:, 0]
+    return jax.tree.map(lambda a, b: xp.where(wins, b.T, a.T).T, first, second)
 
 
-def _try(pairs: Pairs, proposal: Proposal, weighted: bool) -> Trial:
+def _try_table(by_index: bool, counts: Tables, margins: list[Margin]) -> Trial:
+    rough = pilot(coarsened(table := merge_counts(counts, margins, by_index)))
+    return table, rough, rough.average.score[:, None] + PARAMETER_CHARGE * by_index
+
+
+def _try(weighted: bool, pairs: Pairs, proposal: Proposal) -> Trial:
     table = count_pairs(pairs, proposal, cells_for(pairs.weights.shape[1]), weighted)
     rough, index = pilot(coarsened(table)), probes(pairs.weights, JUDGES)
     first, second, slopes = (take(t, index) for t in on_scales(pairs, proposal))
     row, column, log_jacobian = table.chart.place(first, second)
     logs = namespace(row).maximum(rough.surface.at(row, column) + log_jacobian, -50.0) + slopes
-    charge = smoothing.PILOT.df_cost * rough.average.df[:, None]
+    charge = PILOT.df_cost * rough.average.df[:, None]
     charge += PARAMETER_CHARGE * proposal.parameters
     return table, rough, charge - (logs.mean(1) * pairs.weights.sum(1))[:, None]
 
@@ -78,8 +81,8 @@ def fit_pairs(request: Request, options: Options) -> JointRecord:
     """The record of each row of pairs."""
     pairs, weighted = read_pairs(request.x, request.y, *options), request.x.weights is not None
     plain, other, worthwhile = propose(pairs)
-    first = _try(pairs, plain, weighted)
-    second = only_where(worthwhile, lambda *rows: _try(*rows, weighted), (pairs, other), first)  # type: ignore[call-arg]
+    first = _try(weighted, pairs, plain)
+    second = only_where(worthwhile, partial(_try, weighted), (pairs, other), first)
     described = pairs.x.domain, pairs.y.domain, pairs.size, pairs.weights.sum(1), pairs.missing
     return _finish(_better(first, second), request.adjust, pairs.status, *described)
 
@@ -90,19 +93,14 @@ def fit_tables(request: Request, _: None) -> JointRecord:
     xp, counts = namespace(request.counts), request.counts.astype(float)
     read = [bin_rows(s, Binning("counts", s.values.shape[1])) for s in request[:2]]
     margins, size = [(binned, reading.domain) for binned, reading in read], counts.sum((1, 2))
-    faults = [((counts < 0).any((1, 2)), Status.NEGATIVE_COUNTS)]
+    faults: Faults = [((counts < 0).any((1, 2)), Status.NEGATIVE_COUNTS)]
     faults += [(reading.status != 0, reading.status) for _, reading in read]
     faults += [(((binned.counts > 0).sum(1) < 2), Status.CONSTANT) for binned, _ in read]
     status: Codes = first_fault([*faults, (size < FEWEST_POINTS, Status.TOO_FEW)])
     counts = xp.where(status[:, None, None] == 0, counts, 1.0)
 
-    def trial(by_index: bool, *rows: object) -> Trial:
-        table = merge_counts(*rows, TABLE_CELLS, by_index)  # type: ignore[arg-type, call-arg]
-        rough = pilot(coarsened(table))
-        return table, rough, rough.average.score[:, None] + PARAMETER_CHARGE * by_index
-
     x, y = (w.max(1) > 1.01 * w.min(1) for w in (steps(binned.edges) for binned, _ in read))
-    first = trial(False, counts, margins)
-    second = only_where(x | y, lambda *rows: trial(True, *rows), (counts, margins), first)
+    first = _try_table(False, counts, margins)
+    second = only_where(x | y, partial(_try_table, True), (counts, margins), first)
     described = margins[0][1], margins[1][1], size, size, 0 * status
     return _finish(_better(first, second), request.adjust, status, *described)

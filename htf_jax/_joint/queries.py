@@ -106,7 +106,7 @@ def logpdf(_: None, record: JointRecord, x: Rows, y: Rows) -> Rows:
 
 
 def sample(_: None, record: JointRecord, uniform: NdArray) -> PyTree:
-    drawn = zip((record.x, record.y), distribution.draw(record, uniform), strict=True)
+    drawn = zip(record.domains, distribution.draw(record, uniform), strict=True)
     return [_or_nan(record, d.origin[:, None] + d.scale[:, None] * z) for d, z in drawn]
 
 
@@ -129,6 +129,6 @@ def marginal(which: int, record: JointRecord) -> Record:
 
 
 def conditional(which: int, record: JointRecord, given: Rows) -> Record:
-    inside, z = _placed((record.y, record.x)[which], given)
+    inside, z = _placed(record.domains[1 - which], given)
     faults = [(record.status != 0, record.status), (~inside[:, 0], Status.OUT_OF_BOUNDS)]
     return slices.conditional(record, which, z, first_fault(faults))

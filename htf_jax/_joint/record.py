@@ -26,6 +26,13 @@ class JointRecord(NamedTuple):
     surface: Surface
     df: Float[NdArray, "*batch"]
 
+    @property
+    def domains(self) -> tuple[Domain, Domain]:
+        return self.x, self.y
+
+    def with_domain(self, which: int, domain: Domain) -> "JointRecord":
+        return self._replace(y=domain) if which else self._replace(x=domain)
+
 
 class Caption(NamedTuple):
     """What is known of one variable besides its numbers."""

@@ -33,12 +33,12 @@ def scale_edges(axis: Axis) -> Rows:
 def _standard_edges(record: JointRecord, which: int) -> Rows:
     chart = record.chart
     first, second = (axis.scale.inverse(scale_edges(axis)) for axis in (chart.first, chart.second))
-    return clip(chart.in_order(first, second)[which], *halves(record[which].support))  # type: ignore[union-attr]
+    return clip(chart.in_order(first, second)[which], *halves(record.domains[which].support))
 
 
 def _as_density(record: JointRecord, which: int, edges: Rows, mass: Rows, status: Codes) -> Record:
     """The density of these masses. Bins that hold next to nothing at each end become its tails."""
-    xp, domain, slots = namespace(mass), (record.x, record.y)[which], mass.shape[1]
+    xp, domain, slots = namespace(mass), record.domains[which], mass.shape[1]
     mass = xp.where((status[:, None] == 0) & (mass > 0), mass, 0.0) + 1e-30 * (steps(edges) > 0)
     mass /= mass.sum(1, keepdims=True)
     below, above = xp.cumsum(preceded(0, mass), 1), xp.cumsum(preceded(0, mass[:, ::-1]), 1)

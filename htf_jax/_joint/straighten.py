@@ -70,7 +70,7 @@ def _fit_shear(first: Rows, second: Rows, degree: int) -> Shear:
 
     def refitted(slope: Column) -> Column:
         residual = _regress(t, second, xp.exp(-2 * slope * t), degree)[1]
-        found = _regress(t, xp.log(abs(residual) + NARROWEST), 1 + 0 * t, 1)[0][:, 1:2]
+        found = _regress(t, xp.log(xp.abs(residual) + NARROWEST), 1 + 0 * t, 1)[0][:, 1:2]
         return clip(found, -WIDEST_FUNNEL, WIDEST_FUNNEL)
 
     def steeper(slope: Column) -> Column:

@@ -1,19 +1,21 @@
-"""Counts pairs, or merges a given table, on a lattice whose cells are fine where the data are."""
+"""Counts pairs on a lattice whose cells are fine where the data are."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
-from htf_jax._binning.binned import SIDES, Binned, Domain, ends_of
+from htf_jax._binning.binned import SIDES, ends_of
 from htf_jax._binning.sorting import Samples, sort_samples
 from htf_jax._joint.axes import Pairs, Variable
-from htf_jax._joint.cells import Lattice, Tables, subdivided
-from htf_jax._joint.chart import FAR, Axis, Chart, Shear, Strips
+from htf_jax._joint.cells import Lattice, Tables
+from htf_jax._joint.chart import Axis, Chart, Strips, limits_on
 from htf_jax._joint.spline import Spline
 from htf_jax._joint.straighten import Proposal
-from htf_jax._rowwise import add_up, clip, halves, interpolate, preceded, search, steps
+from htf_jax._rowwise import Indices, add_up, clip, halves, interpolate, preceded, search, steps
 
 SLICES = 24  # equally full slices of an axis, whose widths show where cells are needed
 FOLLOWING_CELLS = 0.45  # the share of the cells that is placed by the square root of the density
@@ -22,7 +24,6 @@ EVENINGS = 2  # rounds that make neighbouring cells more alike
 OUTERMOST, STRIP = 4.5, 0.6
 NEAR_BOUND = 6.0  # in strips: the lattice runs out to a bound this near
 THINNEST_STRIP = 1e-6  # of the range
-FEWEST_CELLS = 4  # along an axis: what a third difference spans
 
 
 class Table(NamedTuple):
@@ -32,12 +33,6 @@ class Table(NamedTuple):
     lattice: Lattice
     counts: Tables
     variances: Tables | None  # of weighted counts
-
-
-def _limits(scale: Spline, domain: Domain) -> Pair:
-    xp, support = namespace(scale.knots), domain.support
-    found = scale(xp.where(xp.isfinite(support), support, 0.0))[0]
-    return clip(xp.where(xp.isfinite(support), found, support), -FAR, FAR)
 
 
 def _graded(cuts: Rows, cells: int) -> Rows:
@@ -52,7 +47,7 @@ def _graded(cuts: Rows, cells: int) -> Rows:
     return edges
 
 
-def _axis_edges(t: Rows, weights: Rows, limits: Pair, cells: int) -> tuple[Strips, Rows]:
+def _axis_edges(t: Rows, weights: Rows | None, limits: Pair, cells: int) -> tuple[Strips, Rows]:
     """The strips beyond the extremes of t, and the edges between their outer sides."""
     xp, zero = namespace(t), 0 * t[:, 0]
     free = Samples(t, zero, zero[:, None] + SIDES * np.inf, zero, weights)
@@ -81,78 +76,37 @@ def on_scales(pairs: Pairs, proposal: Proposal) -> tuple[Rows, Rows, Rows]:
     return xp.where(swapped, y, x), xp.where(swapped, x, y), slopes
 
 
+def _scale(variable: Variable, warped: Column) -> tuple[Spline, Pair]:
+    scale = Spline(variable.knots, _either(warped, variable.scales))
+    return scale, limits_on(scale, variable.domain)
+
+
 def count_pairs(pairs: Pairs, proposal: Proposal, cells: int, weighted: bool) -> Table:
     """The table of the pairs, in the proposed coordinates."""
     xp, weights, swapped = namespace(pairs.weights), pairs.weights, proposal.layout[:, 2:] == 1
-
-    def maps(own: Variable, other: Variable, flags: tuple[Column, ...]) -> tuple[Spline, Pair]:
-        both = []
-        for variable, flag in zip((own, other), flags, strict=True):
-            scale = Spline(variable.knots, _either(flag, variable.scales))
-            both.append((*scale, _limits(scale, variable.domain)))
-        knots, values, limits = (xp.where(swapped, b, a) for a, b in zip(*both, strict=True))
-        return Spline(knots, values), limits
-
-    flags = proposal.layout[:, :1], proposal.layout[:, 1:2]
-    along, across = maps(pairs.x, pairs.y, flags), maps(pairs.y, pairs.x, flags[::-1])
+    x, y = _scale(pairs.x, proposal.layout[:, :1]), _scale(pairs.y, proposal.layout[:, 1:2])
+    along, across = jax.tree.map(partial(xp.where, swapped), (y, x), (x, y))
     first, second, _ = on_scales(pairs, proposal)
     mean, log_spread = proposal.shear.at(first)
     low, high, residual = ((t - mean) * xp.exp(-log_spread) for t in (*halves(across[1]), second))
-    reach = xp.stack([low.min(1), high.max(1)], 1)
-    present = weights if weighted else None
-    own = [t if weighted else xp.where(weights > 0, t, np.nan) for t in (first, residual)]
-    row_strips, rows = _axis_edges(own[0], present, along[1], cells)
-    column_strips, columns = _axis_edges(own[1], present, reach, cells)
 
-    i, j = (clip(search(e, t) - 1, 0, cells - 1) for e, t in ((rows, first), (columns, residual)))
-    counts = add_up(i * cells + j, weights, cells**2).reshape(-1, cells, cells)
-    squares = add_up(i * cells + j, weights**2, cells**2) if weighted else None
-    chart = Chart(swapped, Axis(*along, row_strips), Axis(*across, column_strips), proposal.shear)
-    return Table(
-        chart,
-        Lattice(rows, columns),
-        counts,
-        squares if squares is None else squares.reshape(counts.shape),
+    def divided(t: Rows, limits: Pair) -> tuple[Strips, Rows, Indices]:
+        present = xp.where(weights > 0, t, np.nan)
+        strips, edges = _axis_edges(present, weights if weighted else None, limits, cells)
+        return strips, edges, clip(search(edges, t) - 1, 0, cells - 1)
+
+    row_strips, rows, i = divided(first, along[1])
+    column_strips, columns, j = divided(residual, xp.stack([low.min(1), high.max(1)], 1))
+
+    def totals(amounts: Rows) -> Tables:
+        return add_up(i * cells + j, amounts, cells**2).reshape(-1, cells, cells)
+
+    axes = Axis._make([*along, row_strips]), Axis._make([*across, column_strips])
+    chart, variances = (
+        Chart(swapped, *axes, proposal.shear),
+        totals(weights**2) if weighted else None,
     )
-
-
-def _merged_axis(
-    binned: Binned, domain: Domain, cells: int, by_index: bool
-) -> tuple[Axis, Rows, Rows]:
-    """One axis of a given table: its maps, its new edges, and where those lie among the old."""
-    xp, bins = namespace(binned.counts), binned.slots
-    index = np.arange(bins + 1.0) + 0 * binned.edges
-    if bins > cells:
-        need = xp.cumsum(preceded(0, xp.sqrt(binned.counts)), 1)
-        place = FOLLOWING_CELLS * need / need[:, -1:] + (1 - FOLLOWING_CELLS) * index / bins
-        spare = interpolate(index[:, : cells + 1] / cells, place, index) * (1 - cells / bins)
-        kept = xp.round(spare) + index[:, : cells + 1]
-    else:
-        kept = subdivided(index, -(-FEWEST_CELLS // bins))
-    knots = interpolate(kept, index, binned.edges)
-    edges = kept / bins if by_index else (knots - knots[:, :1]) / steps(ends_of(knots))
-    scale, ends = Spline(knots, edges), ends_of(edges)
-    limits = _limits(scale, domain)
-    beside = abs(ends - edges[:, [1, -2]]) / (ends_of(xp.hstack([binned.counts] * 2)) + 2)
-    widths = xp.where(limits == ends, THINNEST_STRIP, xp.maximum(beside, THINNEST_STRIP))
-    low, high = halves(ends + SIDES * widths)
-    return Axis(scale, limits, Strips(ends, widths)), xp.hstack([low, edges[:, 1:-1], high]), kept
-
-
-def merge_counts(
-    counts: Tables, margins: list[tuple[Binned, Domain]], cells: int, by_index: bool
-) -> Table:
-    """A given table on at most `cells` a side. `by_index` takes its cells to be equally wide."""
-    xp, axes, edges = namespace(counts), [], []
-    for binned, domain in margins:
-        axis, own, kept = _merged_axis(binned, domain, cells, by_index)
-        old = np.arange(binned.slots)
-        below = clip(kept[..., None] - old, 0.0, 1.0)
-        counts = ((below[:, 1:] - below[:, :-1]) @ counts).swapaxes(1, 2)
-        axes.append(axis), edges.append(own)  # type: ignore[func-returns-value]
-    flat = xp.zeros((len(counts), 3))
-    chart = Chart(flat[:, :1] > 0, axes[0], axes[1], Shear(flat, flat))
-    return Table(chart, Lattice(*edges), counts, None)
+    return Table(chart, Lattice(rows, columns), totals(weights), variances)
 
 
 def coarsened(table: Table) -> Table:

@@ -1,6 +1,9 @@
 """Properties of the default that hold for any finite sample."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
@@ -72,3 +75,29 @@ def test_order_unit_and_neighbours_change_nothing(y, unit, shift):
     x, moved = htf.fit(y).ppf(LEVELS), htf.fit(unit * (y + shift))
     found = (moved.cdf if unit > 0 else moved.sf)(unit * (x + shift))
     assert found == pytest.approx(LEVELS, abs=1e-3)
+
+
+@quick
+@given(ordinary_samples(), st.integers(0, 2**31), st.sampled_from([0, 0.5, 2]))
+def test_the_cdf_stays_near_the_weighted_samples(y, seed, spread):
+    assume(np.ptp(y) > 0)
+    weights = np.random.default_rng(seed).lognormal(0, spread, len(y))
+    with warnings.catch_warnings(action="ignore"):  # of a small effective size
+        density = htf.fit(y, weights=weights)
+    x, shares = np.unique(y), weights / weights.sum()
+    below, up_to = (y < x[:, None]) @ shares, (y <= x[:, None]) @ shares
+    gap = np.maximum(below - density.cdf(x), density.cdf(x) - up_to).max()
+    assert gap < 1.36 / np.sqrt(density.effective_size)  # Kolmogorov's 95% point
+
+
+@settings(quick, max_examples=15)
+@given(ordinary_samples(), st.integers(0, 2**31))
+def test_reordering_and_relabelling_groups_changes_nothing(y, seed):
+    assume(np.ptp(y) > 0)
+    rng, labels = np.random.default_rng(seed), np.repeat(["a", "b"], len(y))
+    frame = pd.DataFrame({"y": np.r_[y, 3 - y], "w": rng.uniform(1, 2, 2 * len(y)), "by": labels})
+    first = htf.fit(frame["y"], weights=frame["w"], by=frame["by"])
+    rows = [frame.sample(frac=1, random_state=rng) for _ in range(3)]
+    second = htf.fit(rows[0]["y"], weights=rows[1]["w"], by=rows[2]["by"].map({"a": 9, "b": 2}))
+    x = first.ppf(LEVELS[:, None])
+    np.testing.assert_allclose(second.cdf(x[:, ::-1])[:, ::-1], first.cdf(x), atol=1e-3)
