@@ -11,15 +11,20 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            inherited_members: true
             members_order: source
             filters: ["!^_", "!^tree_"]
 nav:
   - User guide: index.md
+  - Gallery: gallery.md
+  - Tables, groups and posteriors: batches.md
+  - Questions to a density: questions.md
+  - Confidence bands: bands.md
+  - Two variables: joint.md
   - Coming from another library: switching.md
-  - The method and the default: method.md
+  - How the default works: method.md
   - The paper's estimators: paper.md
   - Choosing a solver: solvers.md
-  - Bands and what they cover: bands.md
   - Composing with JAX: composing.md
   - Scale and GPUs: scale.md
   - Saving: saving.md
