@@ -129,10 +129,8 @@ def draw(
     pdf = np.array([truth.pdf(own) for (truth, _), own in zip(kinds.values(), x, strict=True)])
 
     def samples(name: str, size: int) -> list[np.ndarray]:
-        rng, (truth, record) = (
-            np.random.default_rng([seed, size, zlib.crc32(name.encode())]),
-            kinds[name],
-        )
+        rng = np.random.default_rng([seed, size, zlib.crc32(name.encode())])
+        truth, record = kinds[name]
         return [record(truth.sample(size, rng), rng) for _ in range(replicates)]
 
     return [Cases(np.array([samples(name, n) for name in kinds]), x, pdf) for n in sizes]

@@ -43,10 +43,8 @@ def clustered(
 def turnbull(low: np.ndarray, high: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The nonparametric cdf of values in (low, high], by the self-consistency iteration."""
     points = np.unique(high)
-    inside, mass = (
-        (low[:, None] < points) & (points <= high[:, None]),
-        1 / len(points) + 0 * np.isinf(points),
-    )
+    inside = (low[:, None] < points) & (points <= high[:, None])
+    mass = 1 / len(points) + 0 * np.isinf(points)
     for _ in range(2000):
         mass = mass * (inside / (inside @ mass)[:, None]).mean(0)
     return (points <= x[:, None]) @ mass
@@ -90,10 +88,8 @@ def cases(rng: Rng, rows: int) -> Iterator[Case]:
 def measures(truth: rv_frozen, densities: htf.Density, replicates: int) -> list[float]:
     """Coverage, the band's area, the estimate's total variation error, and the modes."""
     x = np.linspace(*truth.ppf([0.01, 0.99]), 128)[:, None]
-    (_, lower, upper), pdf = (
-        htf.bootstrap(0, densities, replicates=replicates).band(x),
-        truth.pdf(x),
-    )
+    _, lower, upper = htf.bootstrap(0, densities, replicates=replicates).band(x)
+    pdf = truth.pdf(x)
     area, error = (
         np.trapezoid(y, x, axis=0).mean() for y in (upper - lower, abs(densities.pdf(x) - pdf) / 2)
     )

@@ -90,10 +90,8 @@ def speed_rows() -> Iterator[list[object]]:
         rounds=5,
     )
     yield ratio("One pair of 10⁴; against GetDist", *times / len(samples))
-    ten, pairs = (
-        np.hstack([y for y, bounds in samples if bounds == OPEN][1::2]),
-        np.triu_indices(10, 1),
-    )
+    ten = np.hstack([y for y, bounds in samples if bounds == OPEN][1::2])
+    pairs = np.triu_indices(10, 1)
 
     def theirs() -> list[Density2D]:
         shared = getdist_samples(ten)

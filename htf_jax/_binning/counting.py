@@ -153,10 +153,8 @@ def _allow_for_dependence(
 
 def count_samples(samples: Samples, binning: Binning) -> Counting:
     """Sorts each sample, reads its ties, counts it, and judges how noisy the counts are."""
-    dependent, automatic = (
-        binning.correlated or samples.clusters is not None,
-        binning.rule == "auto",
-    )
+    dependent = binning.correlated or samples.clusters is not None
+    automatic = binning.rule == "auto"
     sample, reading = sort_samples(samples, binning.strict, binning.periodic, dependent)
     xp, domain = namespace(sample.values), reading.domain
     read_ties = automatic or binning.heaping

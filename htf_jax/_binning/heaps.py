@@ -61,10 +61,8 @@ def _recurring(sample: Sorted, values: Rows, step: Column, beside: Column) -> He
     at_end = (first <= sample.ends[:, :1]) | (first >= sample.ends[:, 1:])
     heap = xp.where(at_end, values[:, 1:2], first)
     spacings, step = abs(values - heap)[..., None], step[..., None]
-    at, window = (
-        heap[..., None] + spacings * np.arange(-16, 17),
-        xp.maximum(step, HEAP_WINDOW * spacings),
-    )
+    at = heap[..., None] + spacings * np.arange(-16, 17)
+    window = xp.maximum(step, HEAP_WINDOW * spacings)
     left, here, right = _with_neighbours(
         sample, at, step := xp.maximum(window, beside[..., None]), window
     )

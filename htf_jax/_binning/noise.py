@@ -47,10 +47,8 @@ def dispersion(counts: Rows, exposure: Rows, repeats: Column) -> Column:
     ratio = squares / xp.maximum(variance, 1e-30)
     order = xp.argsort(ratio)
     passed = xp.cumsum(take(variance, order), 1)
-    middle, total = (
-        (passed < passed[:, -1:] / 2).sum(1, keepdims=True),
-        xp.maximum(passed[:, -1:], 1),
-    )
+    middle = (passed < passed[:, -1:] / 2).sum(1, keepdims=True)
+    total = xp.maximum(passed[:, -1:], 1)
     median = take(ratio, take(order, middle)) / CHI_SQUARED_MEDIAN
     found = xp.minimum(squares.sum(1, keepdims=True) / total, MOST_ABOVE_MEDIAN * median)
     found = beyond_chance(

@@ -61,10 +61,8 @@ def find_atoms(sample: Sorted, heaviest: Rows, ordinary: Column, ties: Ties, sup
     xp = namespace(heaviest)
     values = xp.concatenate([sample.ends, heaviest], 1)
     start, stop = sample.ranks(values)
-    count, neighbours = (
-        sample.count_between(start, stop),
-        _neighbours(sample, values, (start, stop), ties),
-    )
+    count = sample.count_between(start, stop)
+    neighbours = _neighbours(sample, values, (start, stop), ties)
     # Limits collect values, so an end need only outweigh the few values next to it. Among heaps,
     # the neighbouring ones are the measure.
     inner = ordinary * (ties.heaps.spacing == 0) + 0 * heaviest

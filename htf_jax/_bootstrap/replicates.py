@@ -85,11 +85,9 @@ class Replicates:
             simultaneous: Whether it should hold at all of x at once, and not point by point.
             of: `"pdf"` or `"cdf"`.
         """
-        record, labels, batch = (
-            self.estimate._record,
-            self.estimate._labels,
-            self.estimate.batch_shape,
-        )
+        record = self.estimate._record
+        labels = self.estimate._labels
+        batch = self.estimate.batch_shape
         x, estimate = band_points(self.estimate, x, level, of, stays_on_device(self))
         shape = estimate.shape
         kind = Kind(of, bool(simultaneous), labels.smoothing.periodic)

@@ -102,10 +102,8 @@ def _refit(smoothing: Smoothing, slots: int, parent: Record, seeds: Seeds) -> Re
         counts = resampled(binned, draws)
         found = _smoothed(Smoother(binned._replace(counts=counts), smoothing), parent, drawn, which)
     else:
-        counts, found = (
-            binned.counts,
-            _censored(parent, parent.censored, drawn, draws, *smoothing.degrees),
-        )
+        counts = binned.counts
+        found = _censored(parent, parent.censored, drawn, draws, *smoothing.degrees)
 
     status, full = xp.where(parent.status == 0, found.status, parent.status), parent.binned.slots
     log_counts, binned = resized(found.log_counts, full, 0.0), parent.binned._replace(tails=tails)

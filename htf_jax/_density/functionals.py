@@ -37,10 +37,8 @@ def _nodes(_: None, rows: queries.Rows) -> tuple[NdArray, NdArray]:
     xp, curve = namespace(rows.status), rows.curve
     depth, weight = distribution.quadrature(xp.abs(curve.tilt), NODES)
     share = xp.where(curve.tilt < 0, depth, 1 - depth)
-    z, weight = (
-        curve.breaks[..., :-1] + share * xp.diff(curve.breaks),
-        weight * xp.exp(curve.log_mass),
-    )
+    z = curve.breaks[..., :-1] + share * xp.diff(curve.breaks)
+    weight = weight * xp.exp(curve.log_mass)
     # A node of no weight is moved to the median, where the function has a value if anywhere.
     z = xp.where(
         weight > 0, z, distribution.quantile(curve, 0.5 + 0 * rows.domain.scale)[..., None]

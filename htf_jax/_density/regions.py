@@ -33,10 +33,8 @@ def _end_heights(curve: Curve, live: NdArray) -> tuple[Pieces, Pieces]:
     against = (step * before < 0) & (step * beyond < 0) & (abs(step) < abs(before + beyond))
     closed = step * (against & live[..., 1:] & live[..., :-1])
     share = before / xp.where(closed != 0, before + beyond, 1.0)
-    left, right = (
-        left - preceded(0, closed * (1 - share)),
-        right + resized(closed * share, live.shape[-1], 0),
-    )
+    left = left - preceded(0, closed * (1 - share))
+    right = right + resized(closed * share, live.shape[-1], 0)
     return xp.where(live, left, NO_MASS), xp.where(live, right, NO_MASS)
 
 

@@ -60,10 +60,8 @@ def fit_groups(request: Request, groups: Groups, fit: Callable[[Request], Record
 
     def fit_class(members: np.ndarray) -> tuple[np.ndarray, Record]:
         place = np.arange(sizes[members].max())
-        real, index = (
-            place < sizes[members, None],
-            order.take(starts[members, None] + place, mode="clip"),
-        )
+        real = place < sizes[members, None]
+        index = order.take(starts[members, None] + place, mode="clip")
         rows = (members[:, None] * columns + np.arange(columns)).ravel()
 
         def gathered(table: NdArray | None, fill: float) -> NdArray | None:

@@ -94,10 +94,8 @@ def check_not_normalised(counts: NdArray, edges: NdArray, heights: NdArray | Non
         return
     counts = np.asarray(counts, float)
     with np.errstate(all="ignore"):
-        total, area = (
-            counts.sum(-1),
-            ((counts if heights is None else heights) * np.diff(edges)).sum(-1),
-        )
+        total = counts.sum(-1)
+        area = ((counts if heights is None else heights) * np.diff(edges)).sum(-1)
         unit = (abs(total - 1) < 0.01) | (abs(total - 100) < 1e-3) | (abs(area - 1) < 0.01)
         suspect = (counts != counts.round()).any(-1) & (unit | (total > 0) & (total < 2))
     if suspect.any():

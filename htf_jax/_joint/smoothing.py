@@ -75,11 +75,9 @@ def pilot(table: Table) -> Smoothed:
 
 def refine(table: Table, rough: Smoothed, adjust: Column | None) -> Smoothed:
     """The estimate, from a pilot in the same coordinates."""
-    xp, lattice, areas = (
-        namespace(table.counts),
-        table.lattice,
-        table.lattice.parts(table.chart).areas,
-    )
+    xp = namespace(table.counts)
+    lattice = table.lattice
+    areas = table.lattice.parts(table.chart).areas
     plain, coarse, grid = _descent(table, areas), rough.surface.lattice, map(middles, lattice)
     theta = coarse.resample(rough.surface.heights, *grid)
     theta = xp.maximum(theta - theta.max((1, 2), keepdims=True), -200.0)

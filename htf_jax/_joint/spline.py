@@ -42,10 +42,8 @@ class Spline(NamedTuple):
 
     def __call__(self, x: Rows) -> tuple[Rows, Rows]:
         """The value at each x, and the log of the slope."""
-        xp, (start, width, value, rise, first, last) = (
-            namespace(*self, x),
-            self._piece(self.knots, x),
-        )
+        xp = namespace(*self, x)
+        start, width, value, rise, first, last = self._piece(self.knots, x)
         inside = xp.where(x < start, start, xp.where(x > start + width, start + width, x))
         t = clip((inside - start) / width, -1e-9, 1 + 1e-9)
         both = t * (1 - t)
@@ -56,10 +54,8 @@ class Spline(NamedTuple):
 
     def inverse(self, y: Rows) -> Rows:
         """The x at which it takes each value."""
-        xp, (start, width, value, rise, first, last) = (
-            namespace(*self, y),
-            self._piece(self.values, y),
-        )
+        xp = namespace(*self, y)
+        start, width, value, rise, first, last = self._piece(self.values, y)
         share = clip((y - value) / rise, 0.0, 1.0)
         b = first - share * (first + last - 2)
         t = (

@@ -102,10 +102,8 @@ def count_pairs(pairs: Pairs, proposal: Proposal, cells: int, weighted: bool) ->
         return add_up(i * cells + j, amounts, cells**2).reshape(-1, cells, cells)
 
     axes = Axis._make([*along, row_strips]), Axis._make([*across, column_strips])
-    chart, variances = (
-        Chart(swapped, *axes, proposal.shear),
-        totals(weights**2) if weighted else None,
-    )
+    chart = Chart(swapped, *axes, proposal.shear)
+    variances = totals(weights**2) if weighted else None
     return Table(chart, Lattice(rows, columns), totals(weights), variances)
 
 

@@ -102,10 +102,8 @@ def solve_band(
     sides = jnp.pad(sides, ((0, 0), (0, spare), (0, 0))).reshape(count, -1, size).swapaxes(0, 1)
 
     def eliminate(before: Array, block: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        entries, update = (
-            block[0].at[places].get(mode="promise_in_bounds"),
-            before @ before[:size].T,
-        )
+        entries = block[0].at[places].get(mode="promise_in_bounds")
+        update = before @ before[:size].T
         factor = lax.linalg.cholesky(entries[:size] - update[:size], symmetrize_input=False)
         rest = jnp.concatenate([entries[size:], block[1] - update[size:]])
         rest = lax.linalg.triangular_solve(factor, rest, lower=True, transpose_a=True)

@@ -148,11 +148,9 @@ class Sweeps:
         That is the derivative of log det(cW + ΔᵀS⁻¹Δ) in log c at c = 1, and the backward pass
         gives the determinant up to a constant.
         """
-        zero, idle, h = (
-            lax.full_like(curvature, 0),
-            self.grid.idle,
-            LOG_STEP[variance.dtype.itemsize],
-        )
+        zero = lax.full_like(curvature, 0)
+        idle = self.grid.idle
+        h = LOG_STEP[variance.dtype.itemsize]
         variance = jnp.where(has_difference(self.grid, len(zero)), variance, 0.0)
 
         def add(side: Array, total: Lanes) -> Lanes:

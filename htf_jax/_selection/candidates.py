@@ -81,20 +81,16 @@ class Smoother:
         self.index = xp.arange(max(self.turns * binned.slots + spare, self.k + 2))
         self.differences = len(self.index) - self.k - 1
         self.source, self.length = self.index % self.bins, self.turns * self.bins
-        real, widths = (
-            (self.index < self.length)[:, None],
-            take(binned.widths, self.source[:, None]),
-        )
+        real = (self.index < self.length)[:, None]
+        widths = take(binned.widths, self.source[:, None])
         self.exposure = xp.where(real & ~take(binned.unsmoothed, self.source)[:, None], widths, 0.0)
         steps = xp.where(real, widths, 1.0)
         self.gaps = resized((steps[..., 1:] + steps[..., :-1]) / 2, len(self.index), 1.0)
         counts = binned.counts
         if binned.noise is not None:
             # A count of variance φ·mean, divided by φ, is as good as a Poisson count.
-            counts, self.exposure = (
-                counts / binned.noise,
-                self.exposure / take(binned.noise, self.source)[:, None],
-            )
+            counts = counts / binned.noise
+            self.exposure = self.exposure / take(binned.noise, self.source)[:, None]
             self.exposure /= (
                 xp.maximum(self.exposure.sum(2, keepdims=True), 1e-30) / self.length[..., None]
             )
@@ -132,10 +128,8 @@ class Smoother:
     ) -> Fits:
         """Certified fits, to the histograms' counts unless each candidate is given its own."""
         xp, settings = self.xp, self._settings(self.smoothing.precision)
-        counts, steps = (
-            self.counts if counts is None else counts,
-            METHODS[settings.method].max_steps,
-        )
+        counts = self.counts if counts is None else counts
+        steps = METHODS[settings.method].max_steps
         rows = self._inputs(candidates, counts, np.full((1, 1), tol, counts.dtype), steps)
         found = run(settings, rows._replace(penalty_weights=weights))
         jumps = xp.where(self.has_difference(candidates.degree), found.jumps, 0.0)
@@ -177,10 +171,8 @@ class Smoother:
         """Each candidate's degrees of freedom."""
         if self.smoothing.penalty == "l1":
             return candidates.degree + 1 + (fits.jumps != 0).sum(2) / self.turns
-        rates, gaps = (
-            self.xp.exp(self.log_counts(candidates, fits)),
-            select(self.gaps, candidates.scale),
-        )
+        rates = self.xp.exp(self.log_counts(candidates, fits))
+        gaps = select(self.gaps, candidates.scale)
         settings = self._settings(self.smoothing.precision)
         return (
             smoother_trace(settings, rates, candidates.tau[..., None], gaps, candidates.degree)

@@ -150,10 +150,8 @@ def solve_roughly(problem: Problem, budget: Array) -> tuple[Candidate, Array]:
     point = start(problem)
     residual, excess = _residuals(problem, point)
     run = _run(problem, point, residual, excess, budget, 1)
-    (_, slacks, prices, _), found = (
-        moved(run.point, run.found.step, run.found.lengths),
-        _candidate(problem, run, excess),
-    )
+    _, slacks, prices, _ = moved(run.point, run.found.step, run.found.lengths)
+    found = _candidate(problem, run, excess)
     variance = prices["rise"] / slacks["rise"] + prices["fall"] / slacks["fall"]
     return found, problem.linear.trace(problem.fitted(found.theta), variance)
 
@@ -164,10 +162,8 @@ def _candidate(problem: Problem, run: _Run, excess: Table) -> Candidate:
     taken = Lengths(
         *(jnp.where(found.ready & (not problem.rough), 1.0, length) for length in found.lengths)
     )
-    final, real = (
-        moved(run.point, found.step, taken),
-        has_difference(problem.linear.grid, len(excess)),
-    )
+    final = moved(run.point, found.step, taken)
+    real = has_difference(problem.linear.grid, len(excess))
     unmet = excess * (run.left.prices * (1 - taken.prices))
     jumps = jnp.where(real, jumps_of(problem, final) - unmet, 0.0)
     knots = jnp.broadcast_to(real, jumps.shape)

@@ -95,10 +95,8 @@ class Linearised:
 
     def __init__(self, settings: Settings, rows: Inputs, found: Outputs) -> None:
         self.settings, self.degree, self.l1 = settings, rows.degree, settings.penalty == "l1"
-        self.solved, self.bins = (
-            (found.status <= Status.STEP_LIMIT)[..., None],
-            found.theta.shape[-1],
-        )
+        self.solved = (found.status <= Status.STEP_LIMIT)[..., None]
+        self.bins = found.theta.shape[-1]
         self.theta, self.jumps = self.safe(found.theta, 0.0), self.safe(found.jumps, 0.0)
         self.gaps = None if rows.gaps is None else self.safe(rows.gaps, 1.0)
         self.tau = jnp.minimum(self.safe(rows.tau[..., None], 1.0), LARGEST_TAU)
@@ -140,10 +138,8 @@ class Linearised:
         self, curvature: Array, score: Array, d_strength: Array, hessian: Linear | None = None
     ) -> tuple[Array, Array]:
         """dθ and the change in Δθ. With one row's whole `hessian`, `curvature` may be rough."""
-        strength, degree = (
-            self.tau * self.weights,
-            self.settings.k if self.degree is None else self.degree[..., None],
-        )
+        strength = self.tau * self.weights
+        degree = self.settings.k if self.degree is None else self.degree[..., None]
         free = ((self.jumps != 0) & self.l1) | (strength == 0)
         divisor, zero = jnp.where(free, 1.0, strength), jnp.zeros_like(self.theta)
         variance, drift = (

@@ -61,10 +61,8 @@ def screen(tile: Tile, settings: Settings, linear: Sweeps, unpenalised: Array) -
     """Each lane's status before solving. Masked bins have already been emptied."""
     counts, k = tile.counts, settings.k if tile.degree is None else tile.degree
     unmasked = len(counts) if tile.exposure is None else (tile.exposure > 0).sum(0)
-    (status, occupied), undetermined = (
-        _bad_input(tile, settings, linear),
-        jnp.asarray(unmasked <= k),
-    )
+    status, occupied = _bad_input(tile, settings, linear)
+    undetermined = jnp.asarray(unmasked <= k)
     faults: list[tuple[Array, Array | Status]] = [(status != Status.CONVERGED, status)]
     if settings.loss == "poisson":
         recedes = replace_lanes(

@@ -93,10 +93,8 @@ def test_few_values_each_much_repeated():
 
 
 def test_heaps_upon_heaps_leave_one_hump_the_zeros_and_the_top_code():
-    y, step = (
-        R(0).gamma(3, 11, 20000),
-        R(1).choice([0.001, 1, 5, 10], 20000, p=[0.3, 0.45, 0.15, 0.1]),
-    )
+    y = R(0).gamma(3, 11, 20000)
+    step = R(1).choice([0.001, 1, 5, 10], 20000, p=[0.3, 0.45, 0.15, 0.1])
     y = np.where(R(2).uniform(size=20000) < 0.2, 0, np.minimum(step * np.round(y / step), 99.999))
     density = htf.fit(y)
     np.testing.assert_allclose(density.atoms.x, [0, 99.999], atol=0.02)

@@ -28,10 +28,8 @@ def fitted(name):
 def quadrature(density):
     """Gauss-Legendre nodes and weights, on cells within which the density is smooth."""
     tails = 10.0 ** -np.arange(3, 15)
-    breaks, far = (
-        density._points(density._record.curve.breaks),
-        density.ppf(np.r_[tails, 1 - tails]),
-    )
+    breaks = density._points(density._record.curve.breaks)
+    far = density.ppf(np.r_[tails, 1 - tails])
     cuts = np.unique(np.r_[breaks.clip(far.min(), far.max()), density.edges, far])
     nodes, weights = np.polynomial.legendre.leggauss(12)
     half = np.diff(cuts)[:, None] / 2

@@ -114,3 +114,13 @@ def test_damaged_members_are_refused_before_memory_is_taken(tmp_path):
                 new.writestr(name, content if name == "curve.tilt.npy" else old.read(name))
         with pytest.raises(ValueError, match="not a saved htf_jax density"):
             htf.load(tmp_path / "bad")
+
+
+@pytest.mark.parametrize("name", ["weighted", "censored"])
+def test_format_2_gives_the_answers_that_it_gave_when_it_was_saved(name):
+    saved = json.loads(FIXTURE.with_name("format-2.json").read_text())
+    density, x = htf.load(FIXTURE.with_name(f"format-2-{name}.npz")), np.c_[saved["x"]]
+    for query in ("pdf", "sf"):
+        np.testing.assert_allclose(getattr(density, query)(x), saved[name][query], rtol=1e-12)
+    band = htf.bootstrap(0, density, replicates=16).band(x[1:5], of="cdf")
+    np.testing.assert_allclose(band[1:], saved[name]["band"], atol=2e-3)

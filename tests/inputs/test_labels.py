@@ -30,10 +30,8 @@ def assert_same(one, other):
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
 def test_each_group_is_fitted_as_it_would_be_alone(frame):
-    both, one = (
-        htf.fit(frame(LONG), by="kind"),
-        htf.fit(frame(LONG)["mass"], by=frame(LONG)["kind"]),
-    )
+    both = htf.fit(frame(LONG), by="kind")
+    one = htf.fit(frame(LONG)["mass"], by=frame(LONG)["kind"])
     assert one.names == ("a", "b", "c") and both.names[:2] == (("a", "mass"), ("a", "age"))
     assert both["b"].names == ("mass", "age")
     assert (one.n.tolist(), one.missing.tolist()) == ([40, 500, 3000], [0, 0, 0])

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -131,3 +132,10 @@ def test_saving_and_pickling(name, tmp_path):
         assert jax.tree.structure(other) == jax.tree.structure(joint)
         for a, b in zip(jax.tree.leaves(other), jax.tree.leaves(joint), strict=True):
             np.testing.assert_array_equal(a, b, strict=True)
+
+
+def test_format_1_gives_the_answers_that_it_gave_when_it_was_saved():
+    joint = htf.load(Path(__file__).with_name("format-1.npz"))
+    expected = [-1.4639020105593747, -4.046902378692764, -60.81024943004152]
+    np.testing.assert_allclose(joint.logpdf([0.5, 1, 30], [0, 2, -9]), expected, rtol=1e-12)
+    assert "x='a'" in repr(joint)

@@ -24,10 +24,8 @@ def error(pdf, truth=NORMAL, points=POINTS):
 @pytest.mark.parametrize("name", TUNED)
 def test_it_beats_a_kernel_estimate(name):
     sample, points, _ = bench.drawn(name, 1500, 0, 0)
-    joint, kernel = (
-        htf.fit_joint(*sample.T, bounds=TUNED[name].bounds),
-        stats.gaussian_kde(sample.T),
-    )
+    joint = htf.fit_joint(*sample.T, bounds=TUNED[name].bounds)
+    kernel = stats.gaussian_kde(sample.T)
     assert error(joint, TUNED[name], points) < error(lambda *p: kernel(p), TUNED[name], points)
 
 
