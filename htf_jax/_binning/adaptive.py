@@ -15,7 +15,7 @@ from htf_jax._binning.binned import (
 from htf_jax._binning.heaps import unheaping
 from htf_jax._binning.lattice import local_step, snapped
 from htf_jax._binning.scales import find_scales
-from htf_jax._binning.sorting import Sorted
+from htf_jax._binning.sorting import TIED, WIDEST_TIE, Sorted
 from htf_jax._binning.ties import Ties
 from htf_jax._rowwise import clip, halves, interpolate, only_where, preceded, resized, steps
 
@@ -47,11 +47,14 @@ def _outer_edges(sample: Sorted, step: Column, domain: Domain, periodic: bool) -
     return clip(ends, support[:, :1], support[:, 1:])
 
 
-def distinct_edges(edges: Rows, ends: Pair, slots: int) -> tuple[Rows, Int[NdArray, " rows"]]:
+def distinct_edges(
+    edges: Rows, ends: Pair, slots: int, resolution: Column | float = 0.0
+) -> tuple[Rows, Int[NdArray, " rows"]]:
     """Sorted edges between the ends, with the repeated ones moved last; and the number of bins."""
     xp, stop = namespace(edges), ends[:, 1:]
     edges = xp.sort(clip(edges, ends[:, :1], stop))
-    keep = steps(preceded(-np.inf, edges)) > np.finfo(edges.dtype).eps * abs(edges)
+    rounding = xp.maximum(TIED * np.finfo(edges.dtype).eps * abs(edges), resolution)
+    keep = steps(preceded(-np.inf, edges)) > rounding
     bins, kept = keep.sum(1) - 1, resized(xp.sort(xp.where(keep, edges, stop)), slots + 1, stop)
     return xp.where(xp.arange(slots + 1) < bins[:, None], kept, stop), bins
 
@@ -137,7 +140,8 @@ def adaptive_histogram(
     edges = xp.hstack(
         [xp.where(share == 1, ends[:, 1:], xp.where(dropped, np.nan, grid)), low, high]
     )
-    edges, bins = distinct_edges(xp.where(xp.isnan(edges), ends[:, :1], edges), ends, slots)
+    edges = xp.where(xp.isnan(edges), ends[:, :1], edges)
+    edges, bins = distinct_edges(edges, ends, slots, xp.minimum(sample.resolution, WIDEST_TIE))
 
     # A value on an edge is shared between its two bins, so that a change of sign changes nothing.
     start, stop = sample.ranks(xp.hstack([sample.ends, edges]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from htf_jax._arrays import Codes, Column, NdArray, Pair, Rows, namespace
 from htf_jax._binning.adaptive import adaptive_histogram, ready_to_smooth
-from htf_jax._binning.binned import Binned, Domain, ends_of, paper_bins, plain_histogram
+from htf_jax._binning.binned import SIDES, Binned, Domain, ends_of, paper_bins, plain_histogram
 from htf_jax._binning.blocks import (
     CHAIN_BLOCKS,
     CLUSTER_BLOCKS,
@@ -158,7 +158,8 @@ def count_samples(samples: Samples, binning: Binning) -> Counting:
     sample, reading = sort_samples(samples, binning.strict, binning.periodic, dependent)
     xp, domain = namespace(sample.values), reading.domain
     read_ties = automatic or binning.heaping
-    ties = find_ties(sample, domain.support, automatic and binning.heaping) if read_ties else None
+    bounds = domain.support + SIDES * np.inf if binning.periodic else domain.support
+    ties = find_ties(sample, bounds, automatic and binning.heaping) if read_ties else None
     if automatic and ties is not None:
         binned = adaptive_histogram(
             sample, ties, domain, binning.slots, binning.heaping, binning.periodic

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from htf_jax._arrays import Codes, Column, Flags, NdArray, Rows, namespace
+from htf_jax._arrays import Codes, Column, Flags, NdArray, Pair, Rows, namespace
 from htf_jax._binning.binned import FEWEST_SLOTS, Binned, Domain, ends_of
 from htf_jax._binning.counting import Binning, Counting, count_samples
 from htf_jax._binning.sorting import Samples, effective_weights
+from htf_jax._binning.tails import with_tails
 from htf_jax._rowwise import (
     Indices,
     add_up,
@@ -41,6 +42,7 @@ class Variable(NamedTuple):
     values: Float[NdArray, "rows 2 n"]
     log_slopes: Float[NdArray, "rows 2 n"]
     atoms: Column  # the mass that they hold
+    reach: Pair  # its bounds, or zero where a tail should not cross it
 
 
 class Pairs(NamedTuple):
@@ -84,7 +86,8 @@ def _variable(z: Rows, weights: Rows, own: Counting, salt: float) -> Variable:
     slopes = xp.log(xp.maximum(steps(scales), 1e-30)) - xp.log(widths)[:, None]
     atoms = (binned.counts * binned.unsmoothed).sum(1) / binned.counts.sum(1)
     log_slopes = take(slopes, index[:, None])
-    return Variable(own.reading.domain, binned.edges, scales, values, log_slopes, atoms[:, None])
+    reach = with_tails(binned, (domain := own.reading.domain).zero).tail_end
+    return Variable(domain, binned.edges, scales, values, log_slopes, atoms[:, None], reach)
 
 
 def _on_a_line(z: list[Rows], errors: list[Rows], present: NdArray) -> Flags:

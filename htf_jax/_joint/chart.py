@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from htf_jax._arrays import NdArray, Pair, Rows, namespace
-from htf_jax._binning.binned import Domain
 from htf_jax._joint.spline import Spline
 from htf_jax._rowwise import clip, halves
 
 FAR = 1e6  # on a scale: further than any mass, and so a stand-in for no bound
+BEYOND = 20.0  # past a zero that ends the mass, the log density is lower by this, and so finite
 BENT = 0.75  # the shear stops changing this far from the middle of the first scale
 
 
@@ -60,13 +60,19 @@ class Axis(NamedTuple):
     """One variable's maps."""
 
     scale: Spline  # from standard units
-    limits: Float[NdArray, "*batch 2"]  # its bounds, on that scale
+    limits: Float[NdArray, "*batch 2"]  # where its mass ends, on that scale: at a bound, or at zero
     strips: Strips
 
+    def place(self, z: Rows) -> tuple[Rows, Rows]:
+        """From standard units to the scale; and the log of the slope."""
+        (t, log_slope), (low, high) = self.scale(z), halves(self.limits)
+        slack = 16 * np.finfo(t.dtype).eps
+        return clip(t, -FAR, FAR), log_slope - BEYOND * ((t < low - slack) | (t > high + slack))
 
-def limits_on(scale: Spline, domain: Domain) -> Pair:
+
+def limits_on(scale: Spline, support: Pair) -> Pair:
     """A variable's bounds, on one of its scales."""
-    xp, support = namespace(scale.knots), domain.support
+    xp = namespace(scale.knots)
     found = scale(xp.where(xp.isfinite(support), support, 0.0))[0]
     return clip(xp.where(xp.isfinite(support), found, support), -FAR, FAR)
 
@@ -94,8 +100,8 @@ class Chart(NamedTuple):
     def from_standard(self, x: Rows, y: Rows) -> tuple[Rows, Rows, Rows]:
         """From standard units to the rectangle; and the log of the Jacobian."""
         first, second = self.in_order(x, y)
-        (first, along), (second, across) = self.first.scale(first), self.second.scale(second)
-        row, column, log_jacobian = self.place(clip(first, -FAR, FAR), clip(second, -FAR, FAR))
+        (first, along), (second, across) = self.first.place(first), self.second.place(second)
+        row, column, log_jacobian = self.place(first, second)
         return row, column, log_jacobian + along + across
 
     def on_scales(self, row: Rows, column: Rows) -> tuple[Rows, Rows]:

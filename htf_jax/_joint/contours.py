@@ -1,25 +1,40 @@
 """Draws joint densities as contours that enclose given masses."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
 
-from htf_jax._arrays import cast_floats, check_level
+from htf_jax._arrays import NdArray, cast_floats, check_level
 from htf_jax._density.density import Density
 from htf_jax._density.drawing import FIRST_FEW, fault, grid_of_axes, note_the_rest, text
 from htf_jax._density.panel import PLAIN_TEXT, Axes, Ruler, plt
 from htf_jax._density.view import MARGIN, Outline, View
-
-if TYPE_CHECKING:
-    from htf_jax._joint.density import JointDensity
+from htf_jax._inputs.matching import Names
+from htf_jax._joint.record import Captions
 
 MASSES = (0.5, 0.8, 0.95)
 QUANTILES = 100  # of each variable, which are added to its even grid
 STRAY = 1e-3  # the mass that may lie beyond each side of the view
 DRAWS = 20_000  # that find the levels on a curved axis
 OPACITY = (0.15, 0.65)  # of the outermost band, and of the innermost
+
+
+class Joint(Protocol):
+    """What a picture asks of a `JointDensity`, which imports this module."""
+
+    @property
+    def _captions(self) -> Captions: ...
+    @property
+    def status(self) -> NdArray: ...
+    @property
+    def names(self) -> Names | None: ...
+    def _at(self, index: tuple[int, ...]) -> Self: ...
+    def pdf(self, x: NdArray, y: NdArray) -> NdArray: ...
+    def level(self, mass: NdArray) -> NdArray: ...
+    def marginal(self, which: int) -> Density: ...
+    def sample(self, key: int, shape: int) -> tuple[NdArray, NdArray]: ...
 
 
 class Side(NamedTuple):
@@ -52,7 +67,7 @@ class Side(NamedTuple):
 
 
 def draw_contours(
-    joint: "JointDensity",
+    joint: Joint,
     ax: Axes,
     sides: tuple[Side, Side],
     masses: Sequence[float],
@@ -85,7 +100,7 @@ def draw_contours(
 
 
 def draw(
-    joint: "JointDensity",
+    joint: Joint,
     ax: Axes | np.ndarray | None,
     *,
     masses: Sequence[float] = MASSES,
@@ -97,8 +112,8 @@ def draw(
     """Draws one joint density, or a panel for each of a batch."""
     check_level(masses)
 
-    def alone(one: "JointDensity", panel: Axes) -> None:
-        if not one.converged:
+    def alone(one: Joint, panel: Axes) -> None:
+        if one.status:
             panel.text(0.5, 0.5, fault(int(one.status)), ha="center", transform=panel.transAxes)
             return
         for caption, label in zip(one._captions, (panel.set_xlabel, panel.set_ylabel), strict=True):
@@ -107,11 +122,11 @@ def draw(
         sides = Side.of(one.marginal(0), logx), Side.of(one.marginal(1), logy)
         draw_contours(one, panel, sides, masses, fill, style)
 
-    if not joint.batch_shape:
+    if not joint.status.shape:
         alone(joint, ax := plt.gca() if ax is None else ax)
         return ax
     places = [
-        index for _, index in zip(range(FIRST_FEW), np.ndindex(joint.batch_shape), strict=False)
+        index for _, index in zip(range(FIRST_FEW), np.ndindex(joint.status.shape), strict=False)
     ]
     shared = isinstance(ax, Axes)
     panels = np.full(len(places), ax) if shared else grid_of_axes(len(places), ax, (2.8, 2.6))

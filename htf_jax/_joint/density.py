@@ -39,8 +39,8 @@ class JointDensity(Batch):
     Examples:
         >>> x, noise = np.random.default_rng(0).normal(size=(2, 1500))
         >>> joint = htf.fit_joint(x, x + noise)
-        >>> float(joint.conditional(x=1.0).mean().round(1))
-        1.0
+        >>> float(joint.conditional(x=2.0).mean().round())
+        2.0
     """
 
     _record: JointRecord

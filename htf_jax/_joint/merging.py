@@ -31,7 +31,7 @@ def _merged_axis(binned: Binned, domain: Domain, by_index: bool) -> tuple[Axis, 
     knots = interpolate(kept, index, binned.edges)
     edges = kept / bins if by_index else (knots - knots[:, :1]) / steps(ends_of(knots))
     scale, ends = Spline(knots, edges), ends_of(edges)
-    limits, outer = limits_on(scale, domain), np.array([0, -1])
+    limits, outer = limits_on(scale, domain.support), np.array([0, -1])
     # A strip holds about one observation, at the height of the cell beside it.
     beside = steps(edges)[:, outer] / (binned.counts[:, outer] + 2)
     widths = xp.maximum(beside * (limits != ends), THINNEST_STRIP)

@@ -78,7 +78,7 @@ def on_scales(pairs: Pairs, proposal: Proposal) -> tuple[Rows, Rows, Rows]:
 
 def _scale(variable: Variable, warped: Column) -> tuple[Spline, Pair]:
     scale = Spline(variable.knots, _either(warped, variable.scales))
-    return scale, limits_on(scale, variable.domain)
+    return scale, limits_on(scale, variable.reach)
 
 
 def count_pairs(pairs: Pairs, proposal: Proposal, cells: int, weighted: bool) -> Table:

@@ -89,7 +89,8 @@ def test_brackets_of_unequal_width_are_treated_alike():
 
 def test_few_values_each_much_repeated():
     samples = (np.repeat(R(i).gamma(5, size=80), R(i + 20).geometric(0.1, 80)) for i in range(20))
-    assert np.median([cdf_gap(htf.fit(y), y) for y in samples]) < 0.06
+    # The fit is nearer than 80 independent values usually are to their own law.
+    assert np.median([cdf_gap(htf.fit(y), y) for y in samples]) < 0.83 / np.sqrt(80)
 
 
 def test_heaps_upon_heaps_leave_one_hump_the_zeros_and_the_top_code():

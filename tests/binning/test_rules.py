@@ -106,8 +106,9 @@ def test_bins_follow_the_density(rng):
 
 
 def test_the_extremes_go_to_the_tails():
-    density = htf.fit(y := AGES + 1000)  # far from zero, which would end the lower one
-    assert (density.cdf(y.min()), density.sf(y.max())) == pytest.approx([1 / 4001] * 2)
+    density = htf.fit(AGES)
+    assert density._record.binned.tails == pytest.approx([1 / 4001] * 2)
+    assert density.sf(AGES.max()) == pytest.approx(1 / 4001, rel=1e-3)
     assert density.counts.sum() == pytest.approx(3998.5, abs=0.01)  # with the prior count
 
 

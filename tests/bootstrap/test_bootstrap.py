@@ -75,7 +75,8 @@ def test_a_band_is_above_zero_across_a_gap():
 
 
 def test_huge_counts_have_the_right_spread():
-    counts = np.round(1e11 * np.diff(stats.norm.cdf(np.linspace(-3, 3, 31))))
+    # Not a normal law's counts, whose fit would have fewer parameters and vary less.
+    counts = np.round(3e9 * (1 + np.cos(np.arange(-14.5, 15) ** 2) / 2))
     found = htf.bootstrap(0, htf.fit_counts(counts, np.linspace(-3, 3, 31)), replicates=512)
     assert found.densities.cdf(0.0).std() == pytest.approx(0.5 / counts.sum() ** 0.5, rel=0.12)
 

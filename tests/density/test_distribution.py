@@ -27,15 +27,16 @@ def fitted(name):
 
 def quadrature(density):
     """Gauss-Legendre nodes and weights, on cells within which the density is smooth."""
-    tails = 10.0 ** -np.arange(3, 15)
+    tails = 10.0 ** -np.arange(3, 25)
     breaks = density._points(density._record.curve.breaks)
-    far = density.ppf(np.r_[tails, 1 - tails])
+    far = np.r_[density.ppf(tails), density.isf(tails)]
     cuts = np.unique(np.r_[breaks.clip(far.min(), far.max()), density.edges, far])
     nodes, weights = np.polynomial.legendre.leggauss(12)
     half = np.diff(cuts)[:, None] / 2
     return cuts, cuts[:-1, None] + half * (nodes + 1), half * weights
 
 
+@pytest.mark.filterwarnings("ignore:A tail is so heavy")
 @pytest.mark.parametrize("name", SAMPLES)
 def test_quadrature(name):
     density = fitted(name)
@@ -45,17 +46,19 @@ def test_quadrature(name):
     np.testing.assert_allclose(density.cdf(cuts[1:]), np.cumsum(mass.sum(1)), atol=1e-9)
     mean = (mass * x).sum()
     assert density.mean() == pytest.approx(mean, rel=1e-8)
-    assert density.var() == pytest.approx((mass * (x - mean) ** 2).sum(), rel=1e-7)
+    variance = np.inf if name == "heavy" else (mass * (x - mean) ** 2).sum()
+    assert density.var() == pytest.approx(variance, rel=1e-7)
     assert density.entropy() == pytest.approx(-(mass * density.logpdf(x)).sum(), abs=1e-8)
     levels = np.r_[1e-200, 1e-12, np.linspace(0.01, 0.99, 99)]
     np.testing.assert_allclose(density.cdf(density.ppf(levels)), levels, rtol=1e-7, atol=1e-15)
     assert stats.kstest(density.sample(1, 20000), density.cdf).pvalue > 1e-3
 
 
-def test_tails_join_the_curve_and_hold_one_point():
+def test_tails_join_the_curve_and_hold_up_to_one_point():
     density = fitted("two humps")
     low, high = density.edges[[0, -1]]
-    assert (density.cdf(low), density.sf(high)) == pytest.approx((1 / 401, 1 / 401))
+    # A tail holds less where one point's mass would make it longer than the data's own.
+    assert all(1 / 3 < 401 * mass < 1.01 for mass in (density.cdf(low), density.sf(high)))
     for end in (low, high):
         assert density.pdf(end - 1e-9) == pytest.approx(density.pdf(end + 1e-9), rel=1e-6)
     assert 0 < density.sf(high + 100) < 1e-17

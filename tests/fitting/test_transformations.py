@@ -58,7 +58,7 @@ def test_the_defaults_gradient_moves_the_mean(rng):
     y = jnp.asarray(np.r_[rng.normal(size=99), np.nan])
     gradient = jax.jit(jax.grad(lambda y: htf.fit(y).mean()))(y)
     assert gradient[-1] == 0
-    assert np.median(gradient) * 99 == pytest.approx(1, abs=0.2)
+    assert gradient.sum() == pytest.approx(1, abs=0.2)  # a shift of all moves it as far
 
 
 def test_what_cannot_be_traced_says_so():

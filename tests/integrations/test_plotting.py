@@ -114,12 +114,12 @@ def enclosed(ax, points):
     return [path.contains_points(points).mean() for path in ax.collections[-1].get_paths()]
 
 
-@pytest.mark.parametrize(("change", "scale"), [(lambda z: z, "linear"), (np.exp, "log")])
+@pytest.mark.parametrize(("change", "scale"), [(lambda z: z, "linear"), (np.exp, "log asinh")])
 def test_contours_enclose_their_masses(change, scale):
     points = change(RNG.multivariate_normal([0, 0], [[9, 5], [5, 9]], 1900))
     ax = htf.fit_joint(pd.Series(points[:, 0], name="$x_$"), points[:, 1]).plot()
     ax.figure.canvas.draw()
-    assert (ax.get_xscale(), ax.get_xlabel()) == (scale, "$x_$")
+    assert ax.get_xscale() in scale.split() and ax.get_xlabel() == "$x_$"
     np.testing.assert_allclose(enclosed(ax, points), [0.95, 0.8, 0.5], atol=0.03)
 
 

@@ -73,6 +73,11 @@ def test_an_atom_keeps_its_mass_and_its_own_conditional():
     assert joint.conditional(x=0.0).mean() == pytest.approx(Y[x == 0].mean(), abs=0.12)
 
 
+def test_positive_values_give_positive_draws():
+    joint = htf.fit_joint(np.exp(2 * X), abs(Y))
+    assert np.min(joint.sample(0, 10**5)) >= 0 and -np.inf < joint.logpdf(-1e-3, 1) < -15
+
+
 def test_heavy_tails(rng):
     truth = stats.multivariate_t([0, 0], [[1, 0.5], [0.5, 1]], df=1)
     assert error(htf.fit_joint(*truth.rvs(1900, rng).T), truth, truth.rvs(4000, rng)) < 0.1
