@@ -16,7 +16,7 @@ def run_workers(*arguments):
         subprocess.Popen(
             [sys.executable, "-m", "tests.runtime.sharded_worker", *map(str, given)],
             cwd=ROOT,
-            env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
+            env=os.environ | {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "--xla_backend_optimization_level=1"},
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
