@@ -22,9 +22,8 @@ SIZES, POINTS = (500, 10_000), 4000
 PLANES = TUNED | HELD_OUT
 RULES: dict[str, dict[str, object]] = {
     "The warped scales": {"WARP_CHARGE": 1e9},
-    "The straight shear": {"SHEAR_CHARGES": (1e9, 0.1)},
-    "The curved shear": {"SHEAR_CHARGES": (0.05, 1e9)},
-    "The charge for tilting an edge": {"EDGE_CHARGE": 0.0},
+    "The straight shear": {"SHEAR_CHARGES": (1e9, 0.2)},
+    "The curved shear": {"SHEAR_CHARGES": (0.1, 1e9)},
     "Cells that follow the density": {"FOLLOWING_CELLS": 0.0},
     "The relaxed penalty": {"RELAXATION": 0.0},
     "Matching each cell's mass": {"MATCHINGS": 0},

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from htf_jax._arrays import Codes, Column, Flags, NdArray, Pair, Rows, namespace
+from htf_jax._arrays import Codes, Flags, NdArray, Pair, Rows, namespace
 from htf_jax._binning.binned import FEWEST_SLOTS, Binned, Domain, ends_of
 from htf_jax._binning.counting import Binning, Counting, count_samples
 from htf_jax._binning.sorting import Samples, effective_weights
@@ -41,7 +41,6 @@ class Variable(NamedTuple):
     scales: Float[NdArray, "rows 2 knots"]  # their places, from 0 to 1
     values: Float[NdArray, "rows 2 n"]
     log_slopes: Float[NdArray, "rows 2 n"]
-    atoms: Column  # the mass that they hold
     reach: Pair  # its bounds, or zero where a tail should not cross it
 
 
@@ -84,10 +83,9 @@ def _variable(z: Rows, weights: Rows, own: Counting, salt: float) -> Variable:
     share = ((z - take(binned.edges, index)) / take(widths, index))[:, None]
     values = take(scales, index[:, None]) + share * take(steps(scales), index[:, None])
     slopes = xp.log(xp.maximum(steps(scales), 1e-30)) - xp.log(widths)[:, None]
-    atoms = (binned.counts * binned.unsmoothed).sum(1) / binned.counts.sum(1)
     log_slopes = take(slopes, index[:, None])
     reach = with_tails(binned, (domain := own.reading.domain).zero).tail_end
-    return Variable(domain, binned.edges, scales, values, log_slopes, atoms[:, None], reach)
+    return Variable(domain, binned.edges, scales, values, log_slopes, reach)
 
 
 def _on_a_line(z: list[Rows], errors: list[Rows], present: NdArray) -> Flags:

@@ -13,11 +13,11 @@ from htf_jax._joint.tabulate import Table
 from htf_jax._rowwise import running_sum, steps
 
 PILOT = Ladder(gap=0.1, fall=0.3, df_cost=1.8, temperature=3.0, patience=4.0)
-FINAL = Ladder(gap=0.015, fall=0.4, df_cost=1.3, temperature=3.0, patience=2.0)
+FINAL = Ladder(gap=0.015, fall=0.4, df_cost=1.3, temperature=1.5, patience=2.0)
 STIFF = 0.002  # times √n and the number of cells: the τ at which noise bends nothing
 ABOVE_PILOT = 2.0  # the final ladder starts this far above the pilot's τ
 TABLE_PRIOR = 0.2  # spread over all cells, so that a few points have a fit
-BEND_FLOOR, RELAXATION = 1.0, 2.0  # the penalty falls as (this + the bend over its mean)^(−power)
+BEND_FLOOR, RELAXATION = 1.0, 1.5  # the penalty falls as (this + the bend over its mean)^(−power)
 LEAST_EXPOSURE = 1e-6  # of a cell's area, beyond the bounds
 FEWEST_DF = 6.0  # those of a normal law
 

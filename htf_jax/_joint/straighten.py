@@ -19,11 +19,8 @@ from htf_jax._rowwise import Indices, clip, first_least, repeated, search, take
 PROBES = 1024  # the observations on which the proposals are judged
 ROUNDS = 2  # of fitting the spread and the mean in turn
 # The charges per observation, in log likelihood: for each warp; for a straight and a curved shear.
-WARP_CHARGE, SHEAR_CHARGES = 0.02, (0.05, 0.1)
+WARP_CHARGE, SHEAR_CHARGES = 0.05, (0.1, 0.2)
 PARAMETER_CHARGE = 2.0  # and this in all, for each parameter
-# A shear would tilt a hard edge or an atom across the lattice. It is charged this many times the
-# share of the sample in an atom, or within EDGE of an end of the scale.
-EDGE, EDGE_CHARGE = 0.03, 10.0
 WIDEST_FUNNEL = 20.0  # the log spread changes by at most this much across the first scale
 NARROWEST = 1e-12  # of a spread, on a scale
 # Each is the scale of x, that of y, and whether they are swapped.
@@ -96,8 +93,6 @@ def propose(pairs: Pairs) -> tuple[Proposal, Proposal, Flags]:
     first, second = (xp.where(swapped[:, None], *pair) for pair in ((y, x), (x, y)))
     slopes = [take(v.log_slopes, index[:, None]).mean(2) for v in pairs[:2]]
     loss = xp.log(first.var(2) + NARROWEST**2) / 2 - slopes[0][:, x_scale] - slopes[1][:, y_scale]
-    pressed = xp.maximum((abs(second - 0.5) > 0.5 - EDGE).mean(2) - 4 / size, 0.0)
-    pressed += xp.where(swapped, pairs.x.atoms, pairs.y.atoms)
 
     flat = [t.reshape(rows * len(LAYOUTS), -1) for t in (first, second)]
     fitted = (_fit_shear(flat[0], flat[1], degree) for degree in range(3))
@@ -107,7 +102,7 @@ def propose(pairs: Pairs) -> tuple[Proposal, Proposal, Flags]:
     loss = xp.tile(loss, 3) + shears.log_spread[..., 0] + shears.log_spread[..., 1] * mean_place
     parameters = warps + 2.0 * (degree == 2)
     loss += WARP_CHARGE * warps + np.array([0, *SHEAR_CHARGES])[degree]
-    loss += PARAMETER_CHARGE * parameters / size + EDGE_CHARGE * xp.tile(pressed, 3) * (degree > 0)
+    loss += PARAMETER_CHARGE * parameters / size
     loss += 1e-6 * np.tile(swapped, 3)  # so that rounding does not decide a tie
 
     def best(among: np.ndarray) -> tuple[Proposal, Column]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 TIME_LIMIT = 600  # seconds
+LIGHT_COMPILATION = "--xla_backend_optimization_level=1"
 
 
 def run_workers(*arguments):
@@ -16,7 +17,7 @@ def run_workers(*arguments):
         subprocess.Popen(
             [sys.executable, "-m", "tests.runtime.sharded_worker", *map(str, given)],
             cwd=ROOT,
-            env=os.environ | {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "--xla_backend_optimization_level=1"},
+            env=os.environ | {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": LIGHT_COMPILATION},
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
