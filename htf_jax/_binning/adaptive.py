@@ -137,6 +137,8 @@ def adaptive_histogram(
     plain = grid, ends, ties.atoms, ties.atoms
     grid, ends, low, high = only_where(has_atoms | rounded, _around_ties, rows, plain)
     dropped = only_where(has_atoms, _inside, (grid, low, high), share < 0) | (share == 0)
+    if not periodic:  # an uneven lattice would leave a sliver of a cell at an end
+        dropped |= xp.minimum(grid - ends[:, :1], ends[:, 1:] - grid) < ties.step / 4
     edges = xp.hstack(
         [xp.where(share == 1, ends[:, 1:], xp.where(dropped, np.nan, grid)), low, high]
     )

@@ -12,7 +12,7 @@ from htf_jax._density import distribution, queries
 from htf_jax._density.curve import Curve
 from htf_jax._density.functionals import Interval
 from htf_jax._density.record import Record
-from htf_jax._rowwise import clip, only_where, running_sum
+from htf_jax._rowwise import clip, running_sum
 from htf_jax._runtime.threads import threaded
 
 Curves = tuple[Curve, NdArray]  # the replicates' curves, and whether each was fitted
@@ -95,12 +95,9 @@ def _own_pieces(estimate: Record, curves: Curve, z: NdArray, index: NdArray) -> 
     index = clip(index - estimate.curve.body(binned.slots).start, 0, binned.bins - 1)
     index += curves.body(binned.slots).start
     in_tail = abs(2 * (z - low) / (binned.edges[..., -1] - low) - 1) > 1 + ON_EDGE
-
-    def searched(z: NdArray, index: NdArray, in_tail: NdArray) -> NdArray:
-        return xp.where(in_tail, distribution.piece_at(curves, z), index)
-
-    index = xp.broadcast_to(index, (len(z), *curves.tilt.shape[:-1]))
-    return only_where(in_tail.any(tuple(range(1, z.ndim))), searched, (z, index, in_tail), index)
+    if xp is np and not in_tail.any():  # under JAX, devices would have to agree on this
+        return xp.broadcast_to(index, (len(z), *curves.tilt.shape[:-1]))
+    return xp.where(in_tail, distribution.piece_at(curves, z), index)
 
 
 def _values(of: str, estimate: Record, refits: Curves, z: NdArray) -> NdArray:

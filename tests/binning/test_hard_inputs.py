@@ -332,3 +332,10 @@ def test_absurd_requests_are_refused():
 def test_a_bad_option_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         htf.fit(np.arange(50.0), **options)
+
+
+@pytest.mark.parametrize("jitter", [0.0, 1e-3])
+def test_an_uneven_lattice_leaves_no_sliver_of_a_bin(rng, jitter):
+    cells = np.round(10 * rng.normal(size=(40, 2000)))
+    for density in htf.fit((cells / 10 + jitter * np.sin(cells)).astype(np.float32), axis=1):
+        assert np.diff(density.edges[: density.bins + 1]).min() > 0.02
