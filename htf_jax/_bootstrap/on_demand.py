@@ -17,7 +17,7 @@ from htf_jax._density.functionals import Interval
 from htf_jax._inputs.numbers import Values
 from htf_jax._runtime.devices import stays_on_device
 
-KEPT_SLOTS = 2**21  # replicates times densities times bins at once: about 100 MB
+KEPT_SLOTS = 2**20  # replicates times densities times bins at once: about 100 MB
 
 
 @jax.tree_util.register_pytree_node_class

@@ -31,8 +31,12 @@ def pick(table: NdArray, index: NdArray) -> NdArray:
 
 
 def _pieces(curve: Curve, index: NdArray | None = None) -> _Piece:
-    xp, tables = namespace(*curve), (curve.breaks[..., :-1], curve.breaks[..., 1:], *curve[1:3])
-    start, stop, log_mass, tilt = (t if index is None else pick(t, index) for t in tables)
+    xp, (breaks, log_mass, tilt, _) = namespace(*curve), curve
+    if index is None:
+        start, stop = breaks[..., :-1], breaks[..., 1:]
+    else:
+        start, log_mass, tilt = (pick(table, index) for table in (breaks, log_mass, tilt))
+        stop = pick(breaks, index + 1)
     limits = np.finfo(start.dtype)
     width = xp.where(stop > start, stop - start, limits.eps * abs(start) + limits.tiny**0.25)
     return _Piece(start, stop, width, log_mass, tilt < 0, xp.where(tilt < 0, -tilt, tilt))
