@@ -32,13 +32,14 @@ def cluster_blocks(sample: Sorted, clusters: Indices) -> tuple[Indices, Column]:
     """Each sorted value's block, and the number of clusters.
 
     Clusters are numbered by their least values, so their labels and the input's order do not
-    matter. If they outnumber the blocks they are dealt by a hash of that number.
+    matter. If they outnumber the blocks they are dealt by a hash of that value's rank. A hash of
+    their numbers would deal every sample alike, and its luck would be a bias.
     """
     xp = namespace(clusters)
     first, place = first_places(search(xp.sort(clusters), clusters)), xp.arange(clusters.shape[1])
     seen = xp.cumsum((first == place) & (place < sample.size), 1)
     number = (take(seen, first) - 1).astype(np.uint32)
-    mixed = number
+    mixed = first.astype(np.uint32)
     for factor in np.uint32(0x85EBCA6B), np.uint32(0xC2B2AE35):  # as MurmurHash finishes
         mixed = (mixed ^ (mixed >> np.uint32(15))) * factor
     dealt = xp.where(seen[:, -1:] > CLUSTER_BLOCKS, mixed >> np.uint32(16), number)
