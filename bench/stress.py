@@ -75,10 +75,9 @@ def run(method: str, k: int, options: argparse.Namespace, shares: np.ndarray) ->
         statuses.update(htf.Status(code).name for code in np.asarray(found.status))
         if options.precision == "float32":  # every row can be checked, against float64
             exact = htf.solve(counts, tau, k=k).theta
-            distance = abs(np.exp(np.asarray(found.theta, float)) - np.exp(exact)).sum(
-                1
-            ) / counts.sum(1)
-            worst = np.nanmax(distance, where=np.asarray(found.converged), initial=worst)
+            theta = np.where(found.converged[:, None], found.theta, exact)
+            distance = abs(np.exp(theta) - np.exp(exact)).sum(1) / counts.sum(1)
+            worst = np.nanmax(distance, initial=worst)
         for i in np.flatnonzero(found.converged)[: options.checks - len(errors)]:
             errors.append(
                 error_against_cvxpy(counts[i], tau[i], k, np.asarray(found.theta[i], float))

@@ -51,7 +51,7 @@ def relaxation(smoother: Smoother, bends: Tables, degree: np.ndarray, scale: np.
     tables = xp.stack([bends, room], 1)
     for _ in range(2):  # two boxes make a triangle
         tables = running_sum(tables, radius) * (room > 0)[:, None]
-    local = tables[:, 0] / xp.maximum(tables[:, 1], 1e-30)
+    local = tables[:, 0] / xp.where(tables[:, 1] > 0, tables[:, 1], 1.0)
     mean = bends.sum(2, keepdims=True) + 1e-6 / (1.0 * bins) ** degree[:, None]
     mean /= xp.maximum(room.sum(2, keepdims=True), 1e-30)
     return ((1 + LEAST_BEND) / (local / mean + LEAST_BEND)) ** BEND_POWER

@@ -22,7 +22,7 @@ from htf_jax._linalg.grid import (
     spread_bound,
 )
 from htf_jax._operators.logarithm import positive_log
-from htf_jax._solvers.problem import Candidate, Problem
+from htf_jax._solvers.problem import Candidate, Problem, Tile
 
 # Relative error allowed for sums of a few rounded terms, by the size of a float.
 ROUNDING = {4: 2.0**-20, 8: 2.0**-48}
@@ -94,3 +94,21 @@ def certify(problem: Problem, candidate: Candidate) -> tuple[Lanes, Lanes]:
     return objective, jnp.abs(sum(parts[1:], parts[0])) + jnp.where(
         credible, unmet, 0.0
     ) + ROUNDING[theta.dtype.itemsize] * problem.size
+
+
+def polynomial_gain(problem: Problem, tile: Tile, theta: Table, k: int) -> Lanes:
+    """What a Newton step would gain by adding a polynomial to θ, which the penalty leaves free.
+
+    Under a huge τ, float32's rounding hides the dual's equation, and the gap can miss this.
+    """
+    place = jnp.cumsum(jnp.ones_like(theta) if tile.gaps is None else jnp.roll(tile.gaps, 1, 0), 0)
+    fitted = problem.fitted(theta)
+    degree, gain = k if tile.degree is None else tile.degree, jnp.zeros_like(tile.tol)
+    before, term, last = jnp.zeros_like(theta), jnp.ones_like(theta), jnp.ones_like(gain)
+    for power in range(k + 1):  # the recurrence of the polynomials orthogonal under the rates
+        norm = jnp.maximum((fitted * term**2).sum(0), problem.tolerance)
+        pull = ((tile.counts - fitted) * term).sum(0)
+        gain += jnp.where(power <= degree, pull**2 / (2 * norm), 0.0)
+        centre = (fitted * term**2 * place).sum(0) / norm
+        before, term, last = term, (place - centre) * term - norm / last * before, norm
+    return gain

@@ -11,6 +11,7 @@ from htf_jax._linalg.loops import replace_lanes
 from htf_jax._linalg.sweeps import Sweeps
 from htf_jax._operators.logarithm import fast_log
 from htf_jax._solvers.admm import ADMM
+from htf_jax._solvers.certificate import polynomial_gain
 from htf_jax._solvers.driver import drive
 from htf_jax._solvers.interior_point import INTERIOR_POINT
 from htf_jax._solvers.lbfgs import LBFGS
@@ -157,6 +158,10 @@ def solve_tile(tile: Tile, settings: Settings, platform: str) -> Outputs:
     problem = _problem(tile, settings, tau, linear)
     steps = jnp.where(valid & ~unpenalised, tile.max_steps, 0)
     found = _run(problem, settings, steps, platform)
+    if (settings.precision, settings.loss) == ("float32", "poisson") and problem.box is None:
+        gap = jnp.maximum(found.gap, polynomial_gain(problem, tile, found.theta, settings.k))
+        missed = (found.status == Status.CONVERGED) & ~(gap <= problem.tolerance)
+        found = found._replace(gap=gap, status=jnp.where(missed, Status.STEP_LIMIT, found.status))
     found = replace_lanes(unpenalised, lambda: _unpenalised(problem), found)
     status = jnp.where(valid, found.status, status)
     nan, zero, infinite = map(jnp.asarray, (jnp.nan, 0.0, jnp.inf))

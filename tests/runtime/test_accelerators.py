@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import htf_jax as htf
+from bench import stress
 from bench.densities import STANDARD
 from htf_jax._runtime import devices
 from tests.reference import Case
@@ -45,12 +47,23 @@ def test_float32_keeps_its_weaker_promise(sweep, x64):
         assert case.distance(theta, case.optimum()) < 1e-2
 
 
+def test_float32_certifies_no_wrong_fit_under_a_huge_tau(rng):
+    counts, tau = stress.draw(stress.shapes(), 3, 2048, rng)
+    stiff = (tau > 1e6 * counts.sum(1)) & ((counts > 0).sum(1) < 200)
+    counts, tau = counts[stiff], tau[stiff]
+    found, exact = (htf.solve(counts, tau, k=3, precision=p) for p in ("float32", "float64"))
+    assert (both := found.converged & exact.converged).sum() > 10
+    distance = abs(np.exp(found.theta[both]) - np.exp(exact.theta[both])).sum(1)
+    assert (distance < 1e-2 * counts[both].sum(1)).all()
+
+
 def test_a_fit_in_float32_is_close_to_the_usual_one(tmp_path):
-    rows = np.array([Y, Y.round(1), np.maximum(Y, 0), 0 * Y])
+    knotless = stats.lognorm(1).ppf((np.arange(len(Y)) + 0.5) / len(Y)).astype(np.float32)
+    rows = np.array([Y, Y.round(1), np.maximum(Y, 0), knotless, 0 * Y])
     density = jax.jit(lambda y: htf.fit(y, axis=1, precision="float32"))(rows)
-    assert density.converged.tolist() == [True, True, True, False]
+    assert density.converged.tolist() == [True, True, True, True, False]
     x = np.linspace(-3, 4, 50)[:, None] + 0.013
-    np.testing.assert_allclose(density[:3].cdf(x), htf.fit(rows[:3], axis=1).cdf(x), atol=2e-3)
+    np.testing.assert_allclose(density[:4].cdf(x), htf.fit(rows[:4], axis=1).cdf(x), atol=2e-3)
     density.save(tmp_path / "fit")
     assert jax.tree.structure(htf.load(tmp_path / "fit")) == jax.tree.structure(density)
     with pytest.raises(ValueError, match="precision"):
