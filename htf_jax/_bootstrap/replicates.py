@@ -63,6 +63,9 @@ class Replicates:
     estimate: Density
     densities: Density
 
+    def __repr__(self) -> str:
+        return f"Replicates(estimate={self.estimate}, replicates={self.densities.batch_shape[0]})"
+
     @property
     def failed(self) -> NdArray:
         """How many refits failed, for each density. They are left out of every result."""
