@@ -18,9 +18,7 @@ from htf_jax._runtime.tiles import sweeping
 
 # Empty bins must vary too. Their prior count is 0.03 a bin, but in all at most 0.2·√n.
 PRIOR = (0.03, 0.2)
-# Of the gamma sampler's test, which passes 95% or more. The draw after them is kept, so at most
-# 0.25% of the distribution's mass is misplaced.
-TRIES = 1
+TRIES = 2  # of the gamma sampler's test, which passes 95% or more; the draw after them is kept
 
 
 class Seeds(NamedTuple):
