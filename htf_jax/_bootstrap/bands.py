@@ -146,7 +146,7 @@ def _limits(kind: Kind, estimate: Record, refits: Curves, x: NdArray, level: Lev
     inside, z = queries.placed(domain, x, kind.periodic and kind.of == "pdf")
     summary = partial(_summary, kind, estimate, refits, level)
     if xp is np:
-        blocks = max(min(len(z) * good.size // BLOCK, len(z)), 1)
+        blocks = max(min(-(-len(z) * good.size // BLOCK), len(z)), 1)
         parts = threaded(summary, np.array_split(z, blocks))
         (lower, upper), whole = jax.tree.map(lambda *part: np.concatenate(part), *parts)
     else:

@@ -43,15 +43,15 @@ def _noise(seeds: Seeds, size: int, platform: str) -> tuple[jax.Array, jax.Array
     def one(key: NdArray, variable: NdArray, replicate: NdArray) -> tuple[jax.Array, jax.Array]:
         own = jax.random.fold_in(jax.random.fold_in(from_words(key), variable), replicate)
         (first, second), shape = jax.random.split(own), (size, TRIES + 1)
-        return jax.random.normal(first, shape), jax.random.exponential(second, shape)
+        return jax.random.normal(first, shape).T, jax.random.exponential(second, shape).T
 
     return jax.vmap(one)(*seeds)
 
 
 def draw(seeds: Seeds, size: int) -> Draws:
-    """Each row's own random numbers."""
+    """Each row's own random numbers. Saved densities' bands rely on their order."""
     xp, noise = namespace(*seeds), map_rows(sweeping(_noise, size, size, "float32"), seeds, 1)
-    return Draws(*(xp.asarray(x.transpose(2, 0, 1).copy(), float) for x in noise))
+    return Draws(*(xp.asarray(x, float).swapaxes(0, 1) for x in noise))
 
 
 def gamma(shape: Rows, draws: Draws) -> Rows:
