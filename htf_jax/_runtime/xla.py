@@ -29,7 +29,7 @@ T = TypeVar("T")
 
 TESTED_RELEASES = ("0.10.0", "0.10.2", "0.12.1")
 SHORTEST_TAGGED = 8  # XLA rewrites the shortest loops, and they gain nothing
-# On a CPU these compile in half the time, and the solvers run faster. JAX takes them only
+# On a CPU these make the solvers quicker to compile and to run. JAX takes them only
 # for an outermost `jit`.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
 TRIAL_SECONDS = 300
