@@ -7,7 +7,6 @@ The same code runs in JAX under a transformation, so no shape and no branch may 
 import math
 from collections.abc import Callable
 from operator import itemgetter
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,6 @@ from jaxtyping import Float, Int, PyTree, Shaped
 
 from htf_jax._arrays import Flags, NdArray, Rows, Tree, namespace
 
-Plan = TypeVar("Plan")
 Points = Float[NdArray, "rows *points"]
 Indices = Int[NdArray, "rows *points"]
 
@@ -159,19 +157,6 @@ def by_size(
     parts = [work(size, *jax.tree.map(itemgetter(i), rows)) for size, i in groups.items()]
     order = np.argsort(np.concatenate(list(groups.values())))
     return jax.tree.map(lambda *part: np.concatenate(part)[order], *parts)
-
-
-def twice(
-    work: Callable[[Plan], Tree], revise: Callable[[Tree], Plan], plan: Plan
-) -> tuple[Plan, Tree]:
-    """The plan as revised by a first result, and its own result. JAX compiles `work` once."""
-    if namespace(*jax.tree.leaves(plan)) is np:
-        return (revised := revise(work(plan))), work(revised)
-
-    def step(plan: Plan, _: None) -> tuple[Plan, tuple[Plan, Tree]]:
-        return revise(found := work(plan)), (plan, found)
-
-    return jax.tree.map(itemgetter(1), lax.scan(step, plan, length=2)[1])
 
 
 def running_maximum(table: NdArray) -> NdArray:

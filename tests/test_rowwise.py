@@ -55,8 +55,3 @@ def test_by_size_keeps_the_order():
     for xp, expected in (np, sizes), (jnp, 8):
         found = rowwise.by_size(xp.asarray(sizes), 8, lambda n, x: n * x, (TABLE[:, -1],))
         np.testing.assert_array_equal(found, expected * TABLE[:, -1])
-
-
-def test_twice(run):
-    found = run(lambda x: rowwise.twice(lambda y: y + 1, lambda y: 3 * y, x))(TABLE)
-    np.testing.assert_array_equal(found, [3 * TABLE + 3, 3 * TABLE + 4])

@@ -139,14 +139,14 @@ def adaptive_histogram(
     dropped = only_where(has_atoms, _inside, (grid, low, high), share < 0) | (share == 0)
     if not periodic:  # an uneven lattice would leave a sliver of a cell at an end
         dropped |= xp.minimum(grid - ends[:, :1], ends[:, 1:] - grid) < ties.step / 4
-    edges = xp.hstack(
-        [xp.where(share == 1, ends[:, 1:], xp.where(dropped, np.nan, grid)), low, high]
+    edges = xp.concatenate(
+        [xp.where(share == 1, ends[:, 1:], xp.where(dropped, np.nan, grid)), low, high], 1
     )
     edges = xp.where(xp.isnan(edges), ends[:, :1], edges)
     edges, bins = distinct_edges(edges, ends, slots, xp.minimum(sample.resolution, WIDEST_TIE))
 
     # A value on an edge is shared between its two bins, so that a change of sign changes nothing.
-    start, stop = sample.ranks(xp.hstack([sample.ends, edges]))
+    start, stop = sample.ranks(xp.concatenate([sample.ends, edges], 1))
     below = (sample.count_between(0, start[:, 2:]) + sample.count_between(0, stop[:, 2:])) / 2
     if heaping:
         heaped = sample, ties.heaps, ties.step, ties.atoms, edges

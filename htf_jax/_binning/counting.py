@@ -24,7 +24,6 @@ from htf_jax._binning.sorting import (
     domain_of,
     sort_samples,
 )
-from htf_jax._binning.tails import with_tails
 from htf_jax._binning.ties import Ties, find_ties
 from htf_jax._rowwise import Indices, add_up, clip, halves, preceded, resized, search, steps, take
 from htf_jax._status import Status, first_fault
@@ -50,6 +49,14 @@ class Counting(NamedTuple):
     reading: Reading
     sample: Sorted
     ties: Ties | None
+
+
+class Histograms(NamedTuple):
+    """Histograms that are ready to smooth, and their counts as they were observed."""
+
+    binned: Binned
+    observed: Rows
+    reading: Reading
 
 
 def linear_counts(values: Rows, weights: Rows, binned: Binned) -> Rows:
@@ -180,14 +187,14 @@ def count_samples(samples: Samples, binning: Binning) -> Counting:
     return Counting(binned, reading, sample, ties)
 
 
-def _bin_samples(samples: Samples, binning: Binning) -> tuple[Binned, Reading]:
-    binned, reading, sample, _ = count_samples(samples, binning)
-    binned = with_tails(binned, reading.domain.zero)
-    binned = ready_to_smooth(binned, sample.total) if binning.rule == "auto" else binned
-    return _shared_linearly(sample, binned) if binning.linear else binned, reading
+def _bin_samples(samples: Samples, binning: Binning) -> Histograms:
+    counted, reading, sample, _ = count_samples(samples, binning)
+    binned = ready_to_smooth(counted, sample.total) if binning.rule == "auto" else counted
+    binned = _shared_linearly(sample, binned) if binning.linear else binned
+    return Histograms(binned, counted.counts, reading)
 
 
-def _bin_counts(samples: Samples, edges: Rows) -> tuple[Binned, Reading]:
+def _bin_counts(samples: Samples, edges: Rows) -> Histograms:
     xp, counts, variances = namespace(edges), samples.values.astype(float), samples.weights
     faults = [
         (~xp.isfinite(counts).all(1), Status.NOT_FINITE),
@@ -208,10 +215,10 @@ def _bin_counts(samples: Samples, edges: Rows) -> tuple[Binned, Reading]:
         counts, variances = counts / unit, variances / unit / unit
     binned = plain_histogram(edges, counts, bins, domain.support)
     binned = binned if variances is None else with_noise(binned, variances)
-    return with_tails(binned, domain.zero), Reading(domain, size, counts.sum(1), 0 * status, status)
+    return Histograms(binned, counts, Reading(domain, size, counts.sum(1), 0 * status, status))
 
 
-def bin_rows(samples: Samples, binning: Binning) -> tuple[Binned, Reading]:
+def bin_rows(samples: Samples, binning: Binning) -> Histograms:
     """Each row's histogram. A bad row gets its status, and a stand-in that is safe to fit."""
     others = (x if x is None else x.astype(float) for x in samples[1:-2])
     samples = Samples._make([samples.values, *others, *samples[-2:]])

@@ -5,15 +5,17 @@ sample most nearly normal: these are Johnson's three transformations. On both, a
 that dwarfs the rest of the sample is shortened.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
+from htf_jax._binning.binned import SIDES
 from htf_jax._binning.sorting import TIED, Sorted, even_levels
 from htf_jax._binning.ties import Ties
-from htf_jax._rowwise import clip, first_least, interpolate, preceded, steps, take
+from htf_jax._rowwise import clip, first_least, halves, interpolate, preceded, steps, take
 
 QUANTILES = 256  # that trace the scales
 WARP_PROBES = 128
@@ -27,11 +29,16 @@ GRID_CELLS = 32  # equally full cells, whose widths show where bins are needed
 FOLLOWING = 0.75  # the share of the bins that is placed by the square root of the density
 
 
-def _levels() -> np.ndarray:
-    """Levels from 0 to 1 that crowd towards both ends, to meet the most extreme values."""
-    inner = np.sin(np.pi / 2 * even_levels(QUANTILES)) ** 2
+@cache
+def _crowded(number: int) -> np.ndarray:
+    inner = np.sin(np.pi / 2 * even_levels(number)) ** 2
     far = inner[0] * 0.25 ** np.arange(8, 0, -1)
     return np.concatenate([[0], far, inner, 1 - far[::-1], [1]])
+
+
+def _levels() -> np.ndarray:
+    """Levels from 0 to 1 that crowd towards both ends, to meet the most extreme values."""
+    return _crowded(QUANTILES).copy()  # JAX would remember the cached one's type
 
 
 class Warp(NamedTuple):
@@ -59,7 +66,7 @@ class Scales(NamedTuple):
         cells = clip(xp.floor(total / 16 + 1e-6), 1, GRID_CELLS)
         levels = _levels() + 0 * even
         cuts = interpolate(xp.minimum(np.arange(GRID_CELLS + 1) / cells, 1), levels, even)
-        need = xp.cumsum(xp.sqrt(xp.maximum(steps(preceded(0.0, cuts)), 0.0)), 1)
+        need = xp.sqrt(xp.maximum(steps(preceded(0.0, cuts)), 0.0)).cumsum(1)
         place = FOLLOWING * interpolate(even, cuts, need / need[:, -1:]) + (1 - FOLLOWING) * even
         centre, width = (pair[:, :1] for pair in self.warp)
         return centre + width * xp.sinh(interpolate(share, place, self.terms[:, 0]))
@@ -68,7 +75,9 @@ class Scales(NamedTuple):
         """The widths of the bins on each scale."""
         xp = namespace(edges)
         warped = interpolate(self.warp.terms(edges).sum(1), self.terms.sum(1), self.warped)
-        return steps(xp.stack([interpolate(edges, self.quantiles, self.plain), warped], 1))
+        return steps(xp.asarray([interpolate(edges, self.quantiles, self.plain), warped])).swapaxes(
+            0, 1
+        )
 
 
 def best_warp(x: Rows, used: Bool[NdArray, "rows length"], ends: Pair) -> Warp:
@@ -82,25 +91,30 @@ def best_warp(x: Rows, used: Bool[NdArray, "rows length"], ends: Pair) -> Warp:
     shifts = (
         nearest / 2 * (20 * span[..., None] / nearest) ** (np.arange(LOG_SHIFTS) / (LOG_SHIFTS - 1))
     )
-    outside = (ends[..., None] + np.array([[-1], [1]]) * shifts).reshape(len(x), -1)
-    centre = xp.concatenate([((low + high) / 2).repeat(len(ARCSINH_WIDTHS), 1), outside], 1)
-    width = xp.concatenate([spread * np.array(ARCSINH_WIDTHS), shifts.reshape(len(x), -1) / 64], 1)
+    middle, widths = (low + high) / 2, spread * np.array(ARCSINH_WIDTHS)
+    weight = (used / number)[:, None]
 
-    u, weight = xp.arcsinh((x[:, None] - centre[..., None]) / width[..., None]), used / number
-    slope, singles = (spread / width)[..., None] / xp.cosh(u), centre.shape[1]
-    # A logit is the sum of a logarithm from each end.
-    lower, upper = slice(-2 * LOG_SHIFTS, -LOG_SHIFTS), slice(-LOG_SHIFTS, None)
-    u, slope = (xp.concatenate([t, t[:, lower] + t[:, upper]], 1) for t in (u, slope))
+    # Each candidate's values, and the mean log of its slope. A logit is a logarithm from each end.
+    arcs = xp.arcsinh((x - middle)[:, None] / widths[..., None])
+    logs = xp.log(distance[:, :, None] + shifts[..., None])
+    u = xp.concatenate([arcs, logs[:, 0], logs[:, 1], logs[:, 0] - logs[:, 1]], 1)
+    means, singles = xp.vecdot(u, weight), len(ARCSINH_WIDTHS) + 2 * LOG_SHIFTS
+    lower, upper = halves(means[:, len(ARCSINH_WIDTHS) : singles])
+    arc_falls = xp.log(widths) + xp.vecdot(xp.log(xp.cosh(arcs)), weight)
+    logit_falls = lower + upper - xp.log(span + shifts[:, 0] + shifts[:, 1])
+    falls = xp.concatenate([arc_falls, lower, upper, logit_falls], 1)
 
-    def mean(table: NdArray) -> Rows:
-        return xp.vecdot(table, weight[:, None])
-
-    u -= mean(u)[..., None]
-    deviation = xp.sqrt(mean(u * u))
-    loss = xp.log(deviation) - mean(xp.log(slope))
+    u -= means[..., None]
+    deviation = xp.sqrt(xp.vecdot(u * u, weight))
+    loss = xp.log(deviation / spread) + falls
     # A logit that leaves two humps would raise false peaks at their outer ends.
-    humped = (mean(abs(u)) > TWO_HUMPS * deviation) & (np.arange(u.shape[1]) >= singles)
-    best = first_least(xp.where(xp.isfinite(loss) & ~humped, xp.rint(1e9 * loss), np.inf))
+    humped = xp.vecdot(abs(u), weight) > TWO_HUMPS * deviation
+    allowed = xp.isfinite(loss) & ~(humped & (np.arange(u.shape[1]) >= singles))
+    best = first_least(xp.where(allowed, xp.rint(1e9 * loss), np.inf))
+
+    outside = (ends[..., None] + SIDES[:, None] * shifts).reshape(len(x), -1)
+    centre = xp.concatenate([middle.repeat(len(ARCSINH_WIDTHS), 1), outside], 1)
+    width = xp.concatenate([widths, shifts.reshape(len(x), -1) / 64], 1)
     parts = best - (best >= singles) * np.array([2 * LOG_SHIFTS, LOG_SHIFTS])
     # The narrower term comes first, since bins are placed through its inverse.
     parts = xp.where(steps(take(width, parts)) < 0, parts[:, ::-1], parts)
@@ -117,10 +131,8 @@ def shortened(points: Float[NdArray, "*rows length"]) -> Float[NdArray, "*rows l
     rest = xp.where(xp.arange(gaps.shape[-1], 0, -1) > long, xp.sort(gaps), 0).sum(
         -1, keepdims=True
     )
-    place = xp.cumsum(
-        xp.where((number >= LONG_GAPS) & (rest > 0) & (gaps > LONG_GAP_RATIO * rest), rest, gaps),
-        -1,
-    )
+    cut = (gaps > LONG_GAP_RATIO * rest) & ((number >= LONG_GAPS) & (rest > 0))
+    place = xp.where(cut, rest, gaps).cumsum(-1)
     return place / place[..., -1:]
 
 
@@ -132,8 +144,8 @@ def find_scales(sample: Sorted, ties: Ties, ends: Pair) -> Scales:
     stride = (number := ties.probes.shape[1]) // WARP_PROBES
     some = np.arange((stride - 1) // 2, number // 2, stride)
     some = np.concatenate([some, number - 1 - some[::-1]])  # placed symmetrically
-    used = ties.ordinary[:, some]
+    used = ties.ordinary.take(some, 1)
     used |= used.sum(1, keepdims=True) < 8
-    warp = best_warp(clip(ties.probes[:, some], start, stop), used, ends)
+    warp = best_warp(clip(ties.probes.take(some, 1), start, stop), used, ends)
     terms = warp.terms(quantiles)
-    return Scales(warp, quantiles, terms, *shortened(xp.stack([quantiles, terms.sum(1)])))
+    return Scales(warp, quantiles, terms, *shortened(xp.asarray([quantiles, terms.sum(1)])))

@@ -71,10 +71,10 @@ def _decay(gaps: Layers, inside: Layers, power: Pair, log_ratio: Column) -> Pair
     return (growth * (gaps / xp.expm1(growth * log_ratio[..., None]) + inside)).mean(2)
 
 
-def with_tails(binned: Binned, zero: Column) -> Binned:
-    """Sets each tail's power, decay and end."""
-    xp, ends = namespace(zero, binned.counts), ends_of(binned.edges)
-    below = xp.cumsum(preceded(0, binned.counts * ~binned.unsmoothed), 1)
+def with_tails(binned: Binned, counts: Rows, zero: Column) -> Binned:
+    """Sets each tail's power, decay and end, from the observed counts."""
+    xp, ends = namespace(zero, counts), ends_of(binned.edges)
+    below = xp.cumsum(preceded(0, counts * ~binned.unsmoothed), 1)
     size = xp.maximum(total := below[:, -1:], 1.0)
     widest = xp.minimum(TAIL_COUNT * size ** (2 / 3), WIDEST_TAIL * size)
     log_ratio = xp.log(xp.maximum(widest / DEEPEST_COUNT, 1.01)) / LAYERS

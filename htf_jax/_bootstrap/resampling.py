@@ -19,6 +19,7 @@ from htf_jax._selection.censored import (
     describe_fit,
     solve_censored,
 )
+from htf_jax._selection.rough import fit_roughly
 
 # A band about flattened peaks would miss them, so τ is divided by 4 up to the first of these
 # sizes and by 3 from the second: small samples are flattened more.
@@ -61,7 +62,7 @@ def _smoothed(smoother: Smoother, parent: Record, drawn: Candidates, which: Indi
     drawn = drawn._replace(tau=drawn.tau / (NARROWING + DETAIL * detail) ** (drawn.degree + 0.5))
     family = which * relaxation.shape[1] // parent.pilot.tau.shape[1]
     weights = resized(select(relaxation, family), smoother.differences, 1)
-    fits, df = smoother.approximate(drawn, weights, xp.asarray(REPLICATE_GAP))
+    fits, df = fit_roughly(smoother, drawn, weights, REPLICATE_GAP)
     rough = smoother.result(drawn, fits, df, rough=True)
     if xp is not np:
         return rough
@@ -106,10 +107,9 @@ def _refit(smoothing: Smoothing, slots: int, parent: Record, seeds: Seeds) -> Re
         found = _censored(parent, parent.censored, drawn, draws, *smoothing.degrees)
 
     status, full = xp.where(parent.status == 0, found.status, parent.status), parent.binned.slots
-    log_counts, binned = resized(found.log_counts, full, 0.0), parent.binned._replace(tails=tails)
-    curve = build_curve(log_counts, binned, parent.domain.support, status, smoothing.periodic)
-    choice = found.choice._replace(knots=resized(found.choice.knots, full, False))
-    return Refits(resized(counts, full, 0.0), curve, choice, status)
+    found, binned = found.with_slots(full), parent.binned._replace(tails=tails)
+    curve = build_curve(found.log_counts, binned, parent.domain.support, status, smoothing.periodic)
+    return Refits(resized(counts, full, 0.0), curve, found.choice, status)
 
 
 def refit_rows(rows: tuple[Record, Seeds], smoothing: Smoothing) -> Refits:

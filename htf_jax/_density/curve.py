@@ -1,5 +1,6 @@
 """The fitted curve: log-linear pieces that keep each bin's mass, and two tails of such pieces."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -53,34 +54,28 @@ def _lesser(a: Rows, b: Rows) -> Rows:
 def _tilts(height: Rows, width: Rows, binned: Binned, periodic: bool) -> Rows:
     """Harten and Osher's non-oscillatory slopes: exact on a parabola, one-sided at a jump."""
     xp, slots, bins = namespace(height), binned.slots, binned.bins[:, None]
-    index = xp.arange(-2, slots + 2)
+    index = xp.arange(-2, slots + 2)  # two more bins at each end, which only a circle has
     source, present = index % bins, periodic | ((index >= 0) & (index < bins))
-    smooth = take(~binned.unsmoothed, source) & present
-    heights, widths = take(height, source), take(width, source)
+    smooth, widths = take(~binned.unsmoothed, source) & present, take(width, source)
+    # Distances are in units of each bin's own width, which keeps them within range. So the slope
+    # across an edge is one number to the bin before it, and `ratio` times that to the bin after.
+    joined = smooth[:, :-1] & smooth[:, 1:]
+    ratio = clip(widths[:, 1:] / widths[:, :-1], 1 / MOST_UNEVEN, MOST_UNEVEN)
+    ahead = (1 + ratio) / 2
+    right = xp.where(joined, steps(take(height, source)), 0.0) / ahead
+    left, behind = right * ratio, ahead / ratio
+    between = joined[:, :-1] & joined[:, 1:]
+    bend = xp.where(between, (right[:, 1:] - left[:, :-1]) / (behind[:, :-1] + ahead[:, 1:]), 0.0)
 
-    def towards(side: int) -> tuple[Rows, ...]:
-        """Whether there is a neighbour; the slope and step to it; the bend; a one-sided slope."""
-        # Distances are in units of each bin's own width, which keeps them within range.
-        known, last, size, found = ~binned.unsmoothed & binned.in_use, height, 1 + 0 * width, []
-        for other in (slice(2 + side * n, 2 + side * n + slots) for n in (1, 2)):
-            known = known & smooth[:, other]
-            beyond = clip(widths[:, other] / width, 1 / MOST_UNEVEN, MOST_UNEVEN)
-            step = (size + beyond) / 2
-            found.append(
-                (known, side * xp.where(known, heights[:, other] - last, 0.0) / step, step)
-            )
-            last, size = heights[:, other], beyond
-        (near, slope, step), (far, outer, outer_step) = found
-        bend = xp.where(far, side * (outer - slope) / (step + outer_step), 0.0)
-        return near, slope, step, bend, _lesser(slope, outer)
-
-    has_left, left, behind, left_bend, left_only = towards(-1)
-    has_right, right, ahead, right_bend, right_only = towards(1)
-    bend = (right - left) / (behind + ahead)
+    # The edges of each bin, and the next ones out.
+    far_left, start, stop, far_right = (np.s_[:, i : i + slots] for i in range(4))
     both = _lesser(
-        left + behind * _lesser(bend, left_bend), right - ahead * _lesser(bend, right_bend)
+        left[start] + behind[start] * _lesser(bend[start], bend[far_left] * ratio[start] ** 2),
+        right[stop] - ahead[stop] * _lesser(bend[start], bend[stop] / ratio[stop] ** 2),
     )
-    return xp.where(has_left & has_right, both, left_only + right_only)
+    outer = xp.where(joined[start], left[far_left] * ratio[start], right[far_right] / ratio[stop])
+    tilt = xp.where(between[start], both, _lesser(left[start] + right[stop], outer))
+    return xp.where(binned.in_use, tilt, 0.0)
 
 
 def _tails(log_mass: Pair, decay: Pair, binned: Binned, support: Pair) -> tuple[NdArray, ...]:
@@ -94,11 +89,11 @@ def _tails(log_mass: Pair, decay: Pair, binned: Binned, support: Pair) -> tuple[
     power = xp.maximum(binned.tail_power, 1e-12)[..., None]
     room, most = (xp.abs(end - ends)[..., None] * present for end in (binned.tail_end, support))
     free = xp.expm1(power * DEPTHS) / power * decay
-    near = xp.where(free < room, free, room)
-    depth = xp.where(free < room, DEPTHS, xp.log1p(power * near / decay) / power)
+    near = xp.where(within := free < room, free, room)
+    depth = xp.where(within, DEPTHS, xp.log1p(power * near / decay) / power)
     last_decay = decay * xp.exp(power * depth[..., -1:])
     length = xp.minimum(TAIL_LENGTH * last_decay, most - near[..., -1:])
-    fall, real = steps(depth), steps(depth) > limits.eps
+    real = (fall := steps(depth)) > limits.eps
     shares = xp.log(-xp.expm1(-xp.where(real, fall, 1.0))) - depth[..., :-1]
     shares = xp.concatenate(
         [xp.where(real, shares, NO_MASS), xp.where(length > 0, -DEPTHS[-1], NO_MASS)], 2
@@ -116,8 +111,9 @@ def build_curve(
 ) -> Curve:
     """The curves through fitted log counts. A failed row gets a flat one, which keeps NaN out."""
     xp, edges, limits = namespace(log_counts), binned.edges, np.finfo(binned.edges.dtype)
-    log_counts = xp.where(binned.in_use, xp.where(status[:, None] == 0, log_counts, 0.0), NO_MASS)
-    width = xp.where(binned.in_use, xp.maximum(steps(edges), limits.tiny), 1.0)
+    in_use = binned.in_use
+    log_counts = xp.where(in_use, xp.where(status[:, None] == 0, log_counts, 0.0), NO_MASS)
+    width = xp.where(in_use, xp.maximum(steps(edges), limits.tiny), 1.0)
     inner = log_counts - log_sum(log_counts, 1) + xp.log1p(-binned.tails.sum(1, keepdims=True))
     height = inner - xp.log(width)
     tilt = _tilts(height, width, binned, periodic)
@@ -132,15 +128,15 @@ def build_curve(
     mass, longest = xp.log(xp.where(present, binned.tails, 1.0)), xp.log(binned.tail_decay)
     # The extremes know a power tail's far end better than the curve does. So it keeps the curve's
     # height, and trades mass against scale to reach the same far end.
-    power, lift = binned.tail_power, clip(start - mass + longest, *np.log(TAIL_LIFT))
-    start = xp.where(power > 0, mass - longest + lift, start)
+    power, lift = binned.tail_power, clip(start - mass + longest, *map(math.log, TAIL_LIFT))
+    start = xp.where(heavy := power > 0, mass - longest + lift, start)
     log_decay = xp.where(
-        power > 0, longest - lift * power / (1 + power), xp.minimum(mass - start, longest)
+        heavy, longest - lift * power / (1 + power), xp.minimum(mass - start, longest)
     )
     decay = xp.maximum(xp.exp(log_decay), 64 * limits.eps * abs(ends) + limits.tiny**0.9)
     tails = _tails(start + log_decay, decay, binned, support)
     breaks, log_mass, tilt = (
-        xp.hstack([tail[:, 0, ::-1], body, tail[:, 1]])
+        xp.concatenate([tail[:, 0, ::-1], body, tail[:, 1]], 1)
         for tail, body in zip(tails, (edges, inner, tilt), strict=True)
     )
     breaks, power = clip(breaks, *halves(support)), binned.tail_power * xp.isinf(binned.tail_end)

@@ -7,7 +7,7 @@ from numpy.polynomial.legendre import leggauss
 
 from htf_jax._arrays import NdArray, namespace
 from htf_jax._density.curve import Curve, mean_height
-from htf_jax._rowwise import take
+from htf_jax._rowwise import clip, take
 
 # The powers ξ from which a mean and a variance are infinite. The first is short of 1, since the
 # commonest such tail, Cauchy's, lies right at the limit, and its estimate falls on either side.
@@ -46,7 +46,7 @@ def _locate(curve: Curve, table: NdArray, value: NdArray) -> NdArray:
     """The piece of positive width in which `table`, given at the breaks, passes `value`."""
     xp, size = namespace(table, value), curve.tilt.shape[-1]
     if table.ndim == 1:
-        index = xp.searchsorted(table, value, side="right") - 1
+        index = xp.asarray(table).searchsorted(value, side="right") - 1
     else:
         index = xp.zeros(np.broadcast_shapes(value.shape, table.shape[:-1]), np.int32)
         for bit in reversed(range(size.bit_length())):
@@ -54,7 +54,7 @@ def _locate(curve: Curve, table: NdArray, value: NdArray) -> NdArray:
             index = xp.where(pick(table, trial) <= value, trial, index)
     first = (curve.breaks <= curve.breaks[..., :1]).sum(-1) - 1
     last = (curve.breaks < curve.breaks[..., -1:]).sum(-1) - 1
-    return xp.clip(index, first, last)
+    return clip(index, first, last)
 
 
 def _cumulative(curve: Curve, upper: bool) -> NdArray:
@@ -81,7 +81,7 @@ def log_density(curve: Curve, z: NdArray, index: NdArray | None = None) -> NdArr
     piece = _pieces(curve, piece_at(curve, z) if index is None else index)
     distance = xp.where(piece.falling, z - piece.start, piece.stop - z)
     furthest = np.finfo(distance.dtype).max ** 0.75 * xp.minimum(piece.width, 1.0)
-    return _top(piece) - piece.fall / piece.width * xp.clip(distance, -furthest, furthest)
+    return _top(piece) - piece.fall / piece.width * clip(distance, -furthest, furthest)
 
 
 def mass_beyond(curve: Curve, z: NdArray, upper: bool, index: NdArray | None = None) -> NdArray:

@@ -19,6 +19,7 @@ from htf_jax._density.record import Labels, Record
 from htf_jax._inputs.matching import per_density
 from htf_jax._inputs.numbers import Values, as_time, in_user_units, read_points
 from htf_jax._messages import warn
+from htf_jax._rowwise import clip
 from htf_jax._runtime.devices import stays_on_device
 from htf_jax._runtime.settings import standard_promotion
 from htf_jax._runtime.threads import threaded
@@ -34,7 +35,7 @@ def _standard(domain: Domain, x: NdArray) -> NdArray:
     """Standard units, kept finite."""
     xp, furthest = namespace(x), np.finfo(domain.scale.dtype).max / 4
     z = (xp.where(xp.isfinite(x), x, 0.0) - domain.origin) / domain.scale
-    return xp.clip(z, -furthest, furthest)
+    return clip(z, -furthest, furthest)
 
 
 def placed(domain: Domain, x: NdArray, periodic: bool) -> tuple[NdArray, NdArray]:
@@ -119,7 +120,7 @@ def _in_numpy(question: Question, record: Record, labels: Labels, x: Values) -> 
     offset = rows[1].offset if takes_points and rows[1].offset.any() else 0.0
     points = np.asarray(read_points(x, "x", labels.time if takes_points else None, offset))
     found = np.empty(np.broadcast_shapes(points.shape, batch))
-    points = np.broadcast_to(points, found.shape)
+    points = points if points.shape == found.shape else np.broadcast_to(points, found.shape)
 
     def work(spans: tuple[slice, ...]) -> None:
         block: tuple[EllipsisType | slice, ...] = (..., *spans)

@@ -74,6 +74,8 @@ def _read_bins(bins: Values, table: Table) -> tuple[str, int, NdArray | None]:
 
 def read_adjust(adjust: Values, names: Names | None) -> NdArray | None:
     """The factors, or None if the choice is left as it is."""
+    if isinstance(adjust, float) and adjust == 1:
+        return None
     factor = real_array(per_density(adjust, names, "adjust"), "adjust")
     if not is_traced(factor) and not ((factor > 0) & (factor < np.inf)).all():
         raise ValueError(f"{Status.BAD_ADJUST.advice} It is {factor}.")

@@ -1,6 +1,7 @@
 """What pandas, Polars, Arrow and PyTorch objects hold. None of those libraries is imported here."""
 
 from collections.abc import Hashable
+from functools import lru_cache
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -17,11 +18,16 @@ Frame: TypeAlias = "pandas.DataFrame | polars.DataFrame | pyarrow.Table"
 FRAME_LIBRARIES = ("pandas", "polars", "pyarrow")
 
 
+@lru_cache
+def _package(kind: type) -> str:
+    known = (*FRAME_LIBRARIES, "torch", "xarray", "arviz")
+    packages = (base.__module__.partition(".")[0] for base in kind.__mro__)
+    return next((name for name in packages if name in known), "")
+
+
 def library(value: object) -> str:
     """The package that defines the type of `value`, or one of its bases."""
-    known = (*FRAME_LIBRARIES, "torch", "xarray", "arviz")
-    packages = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
-    return next((name for name in packages if name in known), "")
+    return _package(type(value))
 
 
 def is_frame(value: object) -> bool:

@@ -4,6 +4,7 @@ import datetime
 import decimal
 import numbers
 from collections.abc import Iterable, Iterator
+from functools import cache
 from typing import NamedTuple, TypeAlias, cast
 
 import jax
@@ -96,6 +97,7 @@ def read_numbers(value: object, name: str) -> Numbers:
     return Numbers(check_real(array, message), missing)
 
 
+@cache
 def rounding_of(dtype: np.dtype) -> float:
     """The relative rounding error of a type, with a little to spare."""
     floating = jnp.issubdtype(dtype, jnp.floating)

@@ -85,8 +85,9 @@ def _points(value: Values, name: str, table: Table, core: int) -> NdArray:
 
 def read_bounds(bounds: Bounds | None, period: Values | None, table: Table) -> NdArray:
     """`(low, high)` on the last axis. A period starts at the lower bound, or at 0."""
-    if bounds is None:
-        bounds = None, None
+    if bounds is None and period is None:
+        return np.array([-np.inf, np.inf])
+    bounds = (None, None) if bounds is None else bounds
     if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (low, high), either may be None; got {bounds!r}.")
     low, high = (

@@ -92,14 +92,14 @@ def fit_tables(request: Request, _: None) -> JointRecord:
     assert request.counts is not None
     xp, counts = namespace(request.counts), request.counts.astype(float)
     read = [bin_rows(s, Binning("counts", s.values.shape[1])) for s in request[:2]]
-    margins, size = [(binned, reading.domain) for binned, reading in read], counts.sum((1, 2))
+    margins, size = [(binned, reading.domain) for binned, _, reading in read], counts.sum((1, 2))
     faults: Faults = [((counts < 0).any((1, 2)), Status.NEGATIVE_COUNTS)]
-    faults += [(reading.status != 0, reading.status) for _, reading in read]
-    faults += [(((binned.counts > 0).sum(1) < 2), Status.CONSTANT) for binned, _ in read]
+    faults += [(reading.status != 0, reading.status) for *_, reading in read]
+    faults += [(((binned.counts > 0).sum(1) < 2), Status.CONSTANT) for binned, *_ in read]
     status: Codes = first_fault([*faults, (size < FEWEST_POINTS, Status.TOO_FEW)])
     counts = xp.where(status[:, None, None] == 0, counts, 1.0)
 
-    x, y = (w.max(1) > 1.01 * w.min(1) for w in (steps(binned.edges) for binned, _ in read))
+    x, y = (w.max(1) > 1.01 * w.min(1) for w in (steps(binned.edges) for binned, *_ in read))
     first = _try_table(False, counts, margins)
     second = only_where(x | y, partial(_try_table, True), (counts, margins), first)
     described = margins[0][1], margins[1][1], size, size, 0 * status

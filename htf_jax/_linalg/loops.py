@@ -33,7 +33,7 @@ def sweep(
 
         def write(table: Table, row: Lanes) -> Table:
             # XLA copies a row one number at a time, but computes one in vectors. So add a zero.
-            row = lax.broadcast(row + lax.div(count, jnp.int32(bins)).astype(row.dtype), (1,))
+            row = lax.broadcast(row + (count >> 30).astype(row.dtype), (1,))
             return lax.dynamic_update_slice(table, row, corner, allow_negative_indices=False)
 
         carry, found = visit(carry, jax.tree.map(read, rows))

@@ -5,12 +5,14 @@ Programs have a few fixed shapes, so a new batch size seldom compiles anything.
 
 import math
 import threading
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from htf_jax._runtime import threads
@@ -25,27 +27,27 @@ HOST_LANES = 32
 FEWEST_TILES = 4
 
 
-class Gathering:
-    """A batch's results, which threads hand in span by span."""
+def gathered(work: Callable[[range], PyTree], spans: list[range], batch: tuple[int, ...]) -> PyTree:
+    """The first rows of each span's work, on all cores, put together in the batch's shape."""
+    size, lock, whole = math.prod(batch), threading.Lock(), list[np.ndarray]()
+    if len(spans) == 1:
+        return _first_rows(work(spans[0]), batch)
 
-    def __init__(self, size: int) -> None:
-        self.size, self.lock, self.whole = size, threading.Lock(), list[np.ndarray]()
+    def put(span: range) -> PyTreeDef:
+        leaves, tree = jax.tree.flatten(work(span))
+        with lock:
+            if not whole:
+                whole.extend(np.empty((size, *x.shape[1:]), x.dtype) for x in leaves)
+        for table, rows in zip(whole, leaves, strict=True):
+            table[span.start : span.stop] = np.asarray(rows)[: len(span)]
+        return tree
 
-    def put(self, span: range, part: PyTree) -> None:
-        """Stores the first rows of `part`."""
-        leaves, self.tree = jax.tree.flatten(part)
-        leaves = [np.asarray(x)[: len(span)] for x in leaves]
-        if len(span) == self.size:
-            self.whole = leaves
-            return
-        with self.lock:
-            if not self.whole:
-                self.whole = [np.empty((self.size, *x.shape[1:]), x.dtype) for x in leaves]
-        for whole, rows in zip(self.whole, leaves, strict=True):
-            whole[span.start : span.stop] = rows
+    return _first_rows(jax.tree.unflatten(threads.threaded(put, spans)[0], whole), batch)
 
-    def shaped(self, batch: tuple[int, ...]) -> PyTree:
-        return jax.tree.unflatten(self.tree, [x.reshape(batch + x.shape[1:]) for x in self.whole])
+
+def _first_rows(rows: PyTree, batch: tuple[int, ...]) -> PyTree:
+    size = math.prod(batch)
+    return jax.tree.map(lambda x: np.asarray(x)[:size].reshape(batch + x.shape[1:]), rows)
 
 
 def _one_tile(job: Job, tile: PyTree) -> PyTree:
@@ -84,20 +86,22 @@ def _shape(job: Job, size: int) -> tuple[int, int]:
     return lanes, 1 if few else max(run, 1)
 
 
-def map_on_host(job: Job, batch: tuple[int, ...], rows: PyTree) -> PyTree:
-    """The job's results, as NumPy arrays."""
-    job = job._replace(cpu_lanes=min(job.cpu_lanes, HOST_LANES))
+def start_on_host(job: Job, batch: tuple[int, ...], rows: PyTree) -> Callable[[], PyTree]:
+    """Starts the job. Calling the result waits for its answers, as NumPy arrays."""
+    job = job._replace(cpu_lanes=min(job.cpu_lanes, max(HOST_LANES // job.width, 1)))
     size, (leaves, tree) = math.prod(batch), jax.tree.flatten(rows)
     leaves, (lanes, run) = [flatten(np.asarray(x), batch) for x in leaves], _shape(job, size)
-    program, found = quick_jit(_one_tile if run == 1 else _run_of_tiles, 0), Gathering(size)
+    program = quick_jit(_one_tile if run == 1 else _run_of_tiles, 0)
 
-    def work(span: range) -> None:
-        index: slice | np.ndarray = slice(span.start, span.stop)
-        if len(span) < run * lanes:  # the last row fills the rest
-            index = np.minimum(np.arange(span.start, span.start + run * lanes), span.stop - 1)
-        part = jax.tree.unflatten(tree, [x if len(x) == 1 else x[index] for x in leaves])
+    def send(span: range) -> PyTree:
+        # The last row fills the rest. A shared leaf would make a second program.
+        index = np.minimum(np.arange(span.start, span.start + run * lanes), span.stop - 1)
+        shares = not job.one_program
+        part = [x if shares and len(x) == 1 else x.take(index, 0, mode="clip") for x in leaves]
         tiles = () if run == 1 else (np.int32(math.ceil(len(span) / lanes)),)
-        found.put(span, program(job, part, *tiles))
+        return program(job, jax.tree.unflatten(tree, part), *tiles)
 
-    threads.threaded(work, _spans(size, lanes, run))
-    return found.shaped(batch)
+    if size <= lanes:
+        return partial(_first_rows, send(range(size)), batch)
+    found = gathered(send, _spans(size, lanes, run), batch)
+    return lambda: found

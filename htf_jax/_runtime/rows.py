@@ -1,6 +1,7 @@
 """One fast path for leading batch axes and for a user's own `vmap`, nested or not."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -19,14 +20,15 @@ from htf_jax._runtime.devices import (
     stays_on_device,
     vary_together,
 )
-from htf_jax._runtime.host import map_on_host
+from htf_jax._runtime.host import start_on_host
 from htf_jax._runtime.settings import narrowed, precision_mode
 from htf_jax._runtime.tiles import Job, batch_shape, flatten, run_tile
 
 UNSET = {"f": np.nan, "i": -1, "b": False}
 
 
-def _in_tiles(job: Job, platform: str, size: int, rows: PyTree) -> PyTree:
+def in_tiles(job: Job, platform: str, size: int, rows: PyTree) -> PyTree:
+    """The job's results for so many traced rows, with one batch axis."""
     if size == 1 or size <= job.lanes(platform):
         return job.kernel(rows, job.settings, platform)
     lanes, solved = job.lanes(platform), partial(run_tile, job, platform, rows)
@@ -50,9 +52,9 @@ def _staged(job: Job, axes: int, layout: Layout | None, rows: PyTree) -> PyTree:
     flat = jax.tree.map(lambda leaf: flatten(leaf, batch), vary_together(rows))
     if size == 0:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), flat)
-        like = jax.eval_shape(partial(_in_tiles, job, "cpu", 1), one)
+        like = jax.eval_shape(partial(in_tiles, job, "cpu", 1), one)
         return jax.tree.map(lambda x: jnp.zeros(batch + x.shape[1:], x.dtype), like)
-    cpu, other = (partial(_in_tiles, job, name, size) for name in ("cpu", "accelerator"))
+    cpu, other = (partial(in_tiles, job, name, size) for name in ("cpu", "accelerator"))
     found = lax.platform_dependent(flat, cpu=cpu, default=other)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)
 
@@ -80,6 +82,15 @@ def map_rows(job: Job, rows: PyTree, axes: int) -> PyTree:
         return _map_rows(job, rows, axes)
 
 
+def start_rows(job: Job, rows: PyTree, axes: int = 1) -> Callable[[], PyTree]:
+    """`map_rows` within a stage, whose NumPy may go on working until it calls the result."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(rows)):
+        found = map_rows(job, rows, axes)
+        return lambda: found
+    with precision_mode(job.precision):
+        return start_on_host(job, batch_shape(rows, axes), rows)
+
+
 def _with_mapped_axis(rows: PyTree, is_mapped: PyTree) -> PyTree:
     return jax.tree.map(lambda x, has_axis: x if has_axis else x[None], rows, is_mapped)
 
@@ -102,7 +113,7 @@ def _types_under_vmap(rows: PyTree) -> PyTree:
 def _map_rows(job: Job, rows: PyTree, axes: int) -> PyTree:
     batch = batch_shape(rows, axes)
     if math.prod(batch) and runs_on_host(rows):
-        return map_on_host(job, batch, rows)
+        return start_on_host(job, batch, rows)()
     if not is_traced(rows):
         return _staged(job, axes, find_layout(rows, batch), rows)
     coming = _types_under_vmap(rows)

@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from htf_jax._arrays import cast_floats, is_traced
 from htf_jax._runtime import threads
 from htf_jax._runtime.devices import stays_on_device
-from htf_jax._runtime.host import Gathering
+from htf_jax._runtime.host import gathered
 from htf_jax._runtime.rows import map_rows, new_array, runs_on_host
 from htf_jax._runtime.tiles import ACCELERATOR_CELLS, Job, batch_shape
 
@@ -63,28 +63,27 @@ def _progress(total: int, shown: bool) -> Iterator[Callable[[int], object]]:
         yield bar.update
 
 
-def _in_numpy(stage: Stage, rows: PyTree, axes: int, most: int, progress: bool) -> PyTree:
-    batch = batch_shape(rows, axes)
-    found = Gathering(size := math.prod(batch))
-    rows = jax.tree.map(
-        lambda x: np.broadcast_to(x, batch + x.shape[axes:]) if batch else np.asarray(x)[None], rows
-    )
+def _in_numpy(
+    stage: Stage, rows: PyTree, batch: tuple[int, ...], most: int, progress: bool
+) -> PyTree:
+    size, axes, (leaves, tree) = math.prod(batch), len(batch), jax.tree.flatten(rows)
+    leaves = [
+        np.broadcast_to(x, batch + x.shape[axes:]) if batch else np.asarray(x)[None] for x in leaves
+    ]
     # A power of two fills the solver's tiles.
     chunk = min(most, 2 ** (math.ceil(size / threads.cores()) - 1).bit_length())
 
-    def work(start: int) -> None:
-        span = range(start, min(start + chunk, size))
-        index = slice(start, span.stop) if axes < 2 else np.unravel_index(span, batch)
-        part = jax.tree.map(lambda x: np.ascontiguousarray(x[index]), rows)
+    def work(span: range) -> PyTree:
+        index = slice(span.start, span.stop) if axes < 2 else np.unravel_index(span, batch)
+        part = jax.tree.unflatten(tree, [np.ascontiguousarray(x[index]) for x in leaves])
         # As under XLA, a branch that `where` discards may overflow or divide by zero.
         with np.errstate(all="ignore"):
             part = stage.function(part, stage.settings)
-        found.put(span, _typed(part, np.dtype(float)))
         advance(len(span))
+        return _typed(part, np.dtype(float))
 
     with _progress(size, progress) as advance:
-        threads.threaded(work, range(0, size, chunk))
-    return found.shaped(batch)
+        return gathered(work, [range(size)[i : i + chunk] for i in range(0, size, chunk)], batch)
 
 
 def map_stage(
@@ -94,9 +93,9 @@ def map_stage(
 
     They are NumPy arrays, unless they must stay on the device. `chunk` limits the rows at once.
     """
-    if math.prod(batch_shape(rows, axes)) and runs_on_host(rows):
+    if math.prod(batch := batch_shape(rows, axes)) and runs_on_host(rows):
         chunk = chunk or 2 ** (max(CHUNK_CELLS // stage.cells, 1).bit_length() - 1)
-        return _in_numpy(stage, rows, axes, chunk, progress)
+        return _in_numpy(stage, rows, batch, chunk, progress)
     on_device = stays_on_device(rows)
     if not on_device and is_traced(new_array()):  # constants under a caller's jit
         return threads.outside_trace(lambda: map_stage(stage, rows, axes, progress, chunk))

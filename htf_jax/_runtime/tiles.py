@@ -31,6 +31,12 @@ class Job(NamedTuple):
     precision: str = "float64"
     # Whether the host uses one program for any batch, so that no row's rounding depends on it.
     one_program: bool = False
+    width: int = 1  # the lanes that a row fills
+
+    def for_groups(self, size: int) -> "Job":
+        """The same tiles, for rows that each stand for so many of this job's."""
+        lanes = max(self.cpu_lanes // size, 1)
+        return self._replace(cells=size * self.cells, cpu_lanes=lanes, width=size)
 
     def lanes(self, platform: str) -> int:
         """The most rows in a tile."""
@@ -45,7 +51,8 @@ def sweeping(kernel: Callable[..., PyTree], settings: Hashable, bins: int, preci
 
 def batch_shape(rows: PyTree, axes: int) -> tuple[int, ...]:
     """The first `axes` axes of the leaves, broadcast together."""
-    return np.broadcast_shapes(*{leaf.shape[:axes] for leaf in jax.tree.leaves(rows)})
+    shapes = {leaf.shape[:axes] for leaf in jax.tree.leaves(rows)}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 
 def flatten(leaf: NdArray, batch: tuple[int, ...]) -> NdArray:

@@ -13,7 +13,7 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -21,6 +21,7 @@ import jax
 import jaxlib
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from htf_jax._messages import warn
 from htf_jax._version import __version__
@@ -31,7 +32,11 @@ TESTED_RELEASES = ("0.10.0", "0.10.2", "0.12.1")
 SHORTEST_TAGGED = 8  # XLA rewrites the shortest loops, and they gain nothing
 # On a CPU these make the solvers quicker to compile and to run. JAX takes them only
 # for an outermost `jit`.
-QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
+QUICK_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 2,
+    "xla_cpu_prefer_vector_width": 512,
+}
 TRIAL_SECONDS = 300
 _deciding = threading.Lock()
 
@@ -119,10 +124,11 @@ def _tagged(work: Callable[[], T]) -> T:
     # Tracing with no arguments gathers every array that the work touches.
     traced, like = jax.make_jaxpr(work, return_shape=True)()
 
-    def run(arrays: list[jax.Array]) -> tuple[list[jax.Array], list[jax.Array]]:
+    def run(arrays: list[jax.Array]) -> tuple[list[jax.Array], ArrayLike]:
         # XLA aborts on a kernel with an unused argument, so the second result uses them all.
         corners = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays]
-        return jax.core.eval_jaxpr(traced.jaxpr, arrays), [x == 0 for x in corners]
+        uses = reduce(lax.bitwise_or, (x.reshape(()) == 0 for x in corners), False)
+        return jax.core.eval_jaxpr(traced.jaxpr, arrays), uses
 
     # The barrier stops XLA from copying a constant argument inside, which would leave it unused.
     result = jax.jit(run)(lax.optimization_barrier(list(traced.consts)))

@@ -6,20 +6,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from htf_jax._arrays import Codes, NdArray, Rows, namespace
-from htf_jax._binning.binned import MOST_SLOTS, Binned
+from htf_jax._binning.binned import Binned
 from htf_jax._density.curve import NO_MASS, log_sum
 from htf_jax._density.record import Candidates, Choice, Smoothing
 from htf_jax._rowwise import clip, first_least, preceded, resized, take
 from htf_jax._selection.freedom import smoother_trace
-from htf_jax._solvers.approximate import approximate
 from htf_jax._solvers.arguments import DEFAULT_TOL, METHODS_FOR, run
 from htf_jax._solvers.problem import Inputs, Settings
 from htf_jax._solvers.tile import METHODS
-from htf_jax._status import Status
-
-# A rough fit's gap per observation: float32 can tell no less, and more would blur a small sample.
-ROUGH_GAP_RANGE = (3e-9, 1e-2)
-ROUGH_STEPS = 30  # the limit; five to ten are usual
 
 Each = Float[NdArray, "rows candidates"]
 Tables = Float[NdArray, "rows candidates length"]
@@ -43,6 +37,16 @@ class Smoothed(NamedTuple):
     candidates: Candidates  # which the estimate averages
     pilot: Candidates  # from which the bootstrap draws
     relaxation: Float[NdArray, "rows families length"] | None = None  # of the penalty
+
+    def with_slots(self, slots: int, turns: int = 1) -> "Smoothed":
+        """The same, padded to more slots."""
+        return self._replace(
+            log_counts=resized(self.log_counts, slots, 0.0),
+            choice=self.choice._replace(knots=resized(self.choice.knots, slots, False)),
+            relaxation=None
+            if self.relaxation is None
+            else resized(self.relaxation, turns * slots, 1),
+        )
 
 
 def half_deviance(log_counts: NdArray, counts: NdArray) -> NdArray:
@@ -105,19 +109,11 @@ class Smoother:
         """Which differences lie wholly among the bins."""
         return self.index < (self.length - 1 - degree)[..., None]
 
-    def _settings(self, precision: str) -> Settings:
+    def settings(self, precision: str) -> Settings:
+        """The solver's."""
         penalty, dtype = self.smoothing.penalty, min(self.counts.dtype, np.dtype(precision))
         method = METHODS_FOR[penalty][0]
         return Settings(self.k, "poisson", penalty, method, self.smoothing.sweep, dtype, precision)
-
-    def _inputs(self, candidates: Candidates, counts: Tables, tol: Each, steps: int) -> Inputs:
-        degree = candidates.degree.astype(np.int32) if self.smoothing.k is None else None
-        exposure, gaps = (
-            select(table.astype(counts.dtype), candidates.scale)
-            for table in (self.exposure, self.gaps)
-        )
-        limit = np.full((1, 1), steps, np.int32)
-        return Inputs(counts, candidates.tau, tol, limit, exposure, gaps=gaps, degree=degree)
 
     def solve(
         self,
@@ -127,38 +123,23 @@ class Smoother:
         tol: float = DEFAULT_TOL,
     ) -> Fits:
         """Certified fits, to the histograms' counts unless each candidate is given its own."""
-        xp, settings = self.xp, self._settings(self.smoothing.precision)
+        xp, settings = self.xp, self.settings(self.smoothing.precision)
         counts = self.counts if counts is None else counts
-        steps = METHODS[settings.method].max_steps
-        rows = self._inputs(candidates, counts, np.full((1, 1), tol, counts.dtype), steps)
-        found = run(settings, rows._replace(penalty_weights=weights))
+        rows = Inputs(
+            counts,
+            candidates.tau,
+            np.full((1, 1), tol, counts.dtype),
+            np.full((1, 1), METHODS[settings.method].max_steps, np.int32),
+            select(self.exposure, candidates.scale),
+            weights,
+            select(self.gaps, candidates.scale),
+            candidates.degree.astype(np.int32) if self.smoothing.k is None else None,
+        )
+        found = run(settings, rows)
         jumps = xp.where(self.has_difference(candidates.degree), found.jumps, 0.0)
         fits = Fits(found.theta, jumps, found.objective, found.status)
         loss = half_deviance(self.log_counts(candidates, fits), counts).sum(2) / self.turns
         return fits._replace(half_deviance=xp.where(found.status == 0, loss, np.inf))
-
-    def approximate(
-        self, candidates: Candidates, weights: Tables, gap: NdArray
-    ) -> tuple[Fits, Each]:
-        """Fits to about this duality gap per bin, and their degrees of freedom within one turn."""
-        xp, wide = self.xp, self.binned.slots > MOST_SLOTS  # too many for float32
-        settings = self._settings(self.smoothing.precision if wide else "float32")
-        # The solver works on counts of mean 1, which keeps any sample within float32's range.
-        unit = xp.where(self.total > 0, self.total, 1.0) / self.bins
-        gap = clip(gap / unit, *ROUGH_GAP_RANGE) * len(self.index)
-        counts, tau, gap, weights = (
-            x.astype(settings.precision, copy=False)
-            for x in (self.counts / unit[..., None], candidates.tau / unit, gap, weights)
-        )
-        rows = self._inputs(candidates._replace(tau=tau), counts, gap, ROUGH_STEPS)
-        found = approximate(settings, rows._replace(penalty_weights=weights))
-        loss = found.half_deviance * unit / self.turns
-        good = xp.isfinite(loss + found.df)
-        jumps = xp.where(self.has_difference(candidates.degree) & good[..., None], found.jumps, 0.0)
-        theta = found.theta + xp.log(unit)[..., None].astype(counts.dtype)
-        fits = Fits(theta, jumps, xp.where(good, loss, np.inf), ~good * int(Status.BREAKDOWN))
-        knots = xp.maximum(xp.where(good, found.df, 0.0) - candidates.degree - 1, 0.0)
-        return fits, candidates.degree + 1 + knots / self.turns
 
     def log_counts(self, candidates: Candidates, fits: Fits) -> Tables:
         """The logs of the fitted counts."""
@@ -172,7 +153,7 @@ class Smoother:
             return candidates.degree + 1 + (fits.jumps != 0).sum(2) / self.turns
         rates = self.xp.exp(self.log_counts(candidates, fits))
         gaps = select(self.gaps, candidates.scale)
-        settings = self._settings(self.smoothing.precision)
+        settings = self.settings(self.smoothing.precision)
         return (
             smoother_trace(settings, rates, candidates.tau[..., None], gaps, candidates.degree)
             / self.turns
@@ -201,7 +182,7 @@ class Smoother:
         )
         # A knot is shown at the middle of the bins that its difference spans.
         source = self.index[: binned.slots] - (degree + 1) // 2
-        size = xp.abs(select(fits.jumps, best)[:, 0])
+        size = xp.where(self.has_difference(degree), abs(select(fits.jumps, best)), 0.0)[:, 0]
         if rough:  # such a fit spreads a knot over its neighbours
             size *= (size > preceded(0, size[:, :-1])) & (
                 size >= resized(size[:, 1:], size.shape[1], 0)

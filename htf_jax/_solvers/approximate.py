@@ -10,18 +10,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from htf_jax._linalg.grid import make_grid
 from htf_jax._operators.logarithm import positive_log
-from htf_jax._runtime.host import map_on_host
-from htf_jax._runtime.rows import map_rows
-from htf_jax._runtime.tiles import sweeping
+from htf_jax._runtime.rows import start_rows
+from htf_jax._runtime.tiles import Job, sweeping
 from htf_jax._runtime.xla import as_one_kernel
 from htf_jax._solvers import interior_point
 from htf_jax._solvers.kernels import as_tile
-from htf_jax._solvers.problem import Inputs, Problem, Settings
+from htf_jax._solvers.problem import Inputs, Problem, Settings, Tile
 from htf_jax._solvers.tile import linear_solve, penalty_strengths
 
 
@@ -34,8 +32,7 @@ class Approximation(NamedTuple):
     df: Float[Array, "*batch"]
 
 
-def _fit(rows: Inputs, settings: Settings, platform: str) -> Approximation:
-    tile = as_tile(rows, settings)
+def _fit(tile: Tile, settings: Settings, platform: str) -> Approximation:
     counts, bins, one = tile.counts, len(tile.counts), jnp.ones_like(tile.tol)
     grid = make_grid(settings.k + 1, counts.shape, tile.gaps, tile.degree)
     linear = replace(linear_solve(grid, settings.sweep, platform), enclosed=True)
@@ -47,19 +44,20 @@ def _fit(rows: Inputs, settings: Settings, platform: str) -> Approximation:
     ratio = fitted / jnp.where(counts > 0, counts, 1.0)
     log_ratio = jnp.where(ratio > 1e-30, positive_log(ratio), found.theta)
     (loss,) = linear.totals([jnp.where(counts > 0, counts * (ratio - 1 - log_ratio), fitted)])
-    return Approximation(found.theta.T, jnp.where(found.knots, found.jumps, 0.0).T, loss, df)
+    return Approximation(found.theta, jnp.where(found.knots, found.jumps, 0.0), loss, df)
 
 
 def _kernel(rows: Inputs, settings: Settings, platform: str) -> Approximation:
     tag = platform == "cpu" and settings.sweep != "parallel"
-    return as_one_kernel(partial(_fit, rows, settings, platform), rows.counts.shape[-1], tag)
+    work = partial(_fit, as_tile(rows, settings), settings, platform)
+    return jax.tree.map(jnp.transpose, as_one_kernel(work, rows.counts.shape[-1], tag))
+
+
+def rough_job(settings: Settings, bins: int) -> Job:
+    """Fits sound rows whose counts and exposures have mean 1, to a gap of about their `tol`."""
+    return sweeping(_kernel, settings, bins, settings.precision)._replace(one_program=True)
 
 
 def approximate(settings: Settings, rows: Inputs) -> Approximation:
-    """Fits sound rows whose counts and exposures have mean 1, to a gap of about `rows.tol`."""
-    job = sweeping(_kernel, settings, rows.counts.shape[-1], settings.precision)
-    job = job._replace(one_program=True)
-    if isinstance(rows.counts, np.ndarray):  # the caller has found that it runs on the host
-        with jax.enable_x64(settings.precision == "float64"):
-            return map_on_host(job, rows.tau.shape, rows)
-    return map_rows(job, rows, rows.tau.ndim)
+    """The results of that job."""
+    return start_rows(rough_job(settings, rows.counts.shape[-1]), rows, rows.tau.ndim)()

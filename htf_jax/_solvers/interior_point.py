@@ -150,7 +150,8 @@ def advance(
 def solve_roughly(problem: Problem, budget: Array) -> tuple[Candidate, Array]:
     """The end of one run of steps from the start, and the degrees of freedom there."""
     point = start(problem)
-    residual, excess = _residuals(problem, point)
+    # θ is constant there and v is zero, so no difference adds to either residual.
+    residual, excess = problem.counts - rate_of(problem, point), jnp.zeros_like(point.theta)
     run = _run(problem, point, residual, excess, budget, 1)
     _, slacks, prices, _ = moved(run.point, run.found.step, run.found.lengths)
     found = _candidate(problem, run, excess)
