@@ -113,9 +113,10 @@ def first_places(index: Indices) -> Indices:
 
 def first_least(values: Rows) -> Int[NdArray, "rows 1"]:
     """`argmin`, which JAX cannot lower for float64 when the caller's 64-bit mode is off."""
-    xp, last = namespace(values), values.shape[1] - 1
-    least = values <= values.min(1, keepdims=True)
-    return xp.where(least, xp.arange(last + 1), last).min(1, keepdims=True)
+    if isinstance(values, np.ndarray):
+        return values.argmin(1, keepdims=True)
+    least, last = values <= values.min(1, keepdims=True), values.shape[1] - 1
+    return jnp.where(least, jnp.arange(last + 1), last).min(1, keepdims=True)
 
 
 def resized(table: NdArray, length: int, fill: float | NdArray) -> NdArray:
@@ -124,6 +125,11 @@ def resized(table: NdArray, length: int, fill: float | NdArray) -> NdArray:
     if extra <= 0:
         return table[..., :length]
     return xp.concatenate([table, xp.full((*table.shape[:-1], extra), fill, table.dtype)], -1)
+
+
+def possibly(flags: NdArray | bool) -> bool:
+    """Whether any flag is set; in JAX, always. It guards work that changes only flagged entries."""
+    return isinstance(flags, jax.Array) or np.count_nonzero(flags) > 0
 
 
 def only_where(flags: Flags, work: Callable[..., Tree], rows: PyTree, otherwise: Tree) -> Tree:

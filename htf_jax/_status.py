@@ -7,6 +7,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from htf_jax._arrays import NdArray, namespace
+from htf_jax._rowwise import possibly
 
 Advice: TypeAlias = str | list["Advice"]
 Faults: TypeAlias = list[tuple[NdArray, NdArray | int]]  # conditions, and their statuses
@@ -103,7 +104,8 @@ def first_fault(faults: Sequence[tuple[Codes | bool, NdArray | int]]) -> Codes:
     xp = namespace(*(condition for condition, _ in faults))
     status = xp.asarray(Status.CONVERGED, np.int32)
     for condition, code in reversed(faults):
-        status = xp.where(condition, int(code) if isinstance(code, int) else code, status)
+        if possibly(condition) or getattr(condition, "shape", ()) != status.shape:
+            status = xp.where(condition, int(code) if isinstance(code, int) else code, status)
     return status
 
 

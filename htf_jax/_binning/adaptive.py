@@ -8,7 +8,6 @@ from htf_jax._binning.binned import (
     SIDES,
     Binned,
     Domain,
-    open_ends,
     plain_histogram,
     slots_for,
 )
@@ -17,7 +16,16 @@ from htf_jax._binning.lattice import local_step, snapped
 from htf_jax._binning.scales import find_scales
 from htf_jax._binning.sorting import TIED, WIDEST_TIE, Sorted
 from htf_jax._binning.ties import Ties
-from htf_jax._rowwise import clip, halves, interpolate, only_where, preceded, resized, steps
+from htf_jax._rowwise import (
+    clip,
+    halves,
+    interpolate,
+    only_where,
+    possibly,
+    preceded,
+    resized,
+    steps,
+)
 
 BIN_FACTOR, BIN_POWER = 9.0, 0.36  # at least 9·n^0.36 slots
 ATOM_WIDTH = 1 / 16  # of the bin that an atom would otherwise share
@@ -32,19 +40,23 @@ def adaptive_slots(size: NdArray) -> NdArray:
     return slots_for(BIN_FACTOR * size**BIN_POWER)
 
 
-def _outer_edges(sample: Sorted, step: Column, domain: Domain, periodic: bool) -> Pair:
-    def half_cells(sample: Sorted, step: Column) -> Pair:
-        start, stop = sample.ranks(sample.ends)
-        return local_step(sample, xp.hstack([stop[:, :1], start[:, 1:]]), step) / 2
+def _with_half_cells(sample: Sorted, step: Column, zero: Column) -> Pair:
+    """The ends of the outermost rounding cells. None carries values of one sign to the other."""
+    xp, (start, stop) = namespace(step), sample.ranks(sample.ends)
+    ends = (
+        sample.ends + SIDES * local_step(sample, xp.hstack([stop[:, :1], start[:, 1:]]), step) / 2
+    )
+    return xp.where((SIDES * (zero - sample.ends) > 0) & (SIDES * (ends - zero) > 0), zero, ends)
 
-    xp, support, zero = namespace(step), domain.support, domain.zero
-    beyond = only_where(step[:, 0] > 0, half_cells, (sample, step), 0 * sample.ends)
-    ends = sample.ends + SIDES * beyond
-    crosses = (SIDES * (zero - sample.ends) > 0) & (SIDES * (ends - zero) > 0)
-    ends = xp.where(crosses, zero, ends)  # no cell carries values of one sign over to the other
-    near = steps(ends) * (NEAR_BOUND + NEAR_GAPS / sample.total)
-    ends = xp.where(periodic | (abs(support - ends) <= near), support, ends)
-    return clip(ends, support[:, :1], support[:, 1:])
+
+def _outer_edges(sample: Sorted, step: Column, support: Pair, zero: Column, periodic: bool) -> Pair:
+    xp = namespace(step)
+    ends = only_where(step[:, 0] > 0, _with_half_cells, (sample, step, zero), sample.ends)
+    if possibly(xp.isfinite(support)):
+        near = steps(ends) * (NEAR_BOUND + NEAR_GAPS / sample.total)
+        ends = xp.where(periodic | (abs(support - ends) <= near), support, ends)
+        ends = clip(ends, *halves(support))
+    return ends
 
 
 def distinct_edges(
@@ -95,6 +107,10 @@ def _inside(points: Rows, low: Rows, high: Rows) -> Bool[NdArray, "rows length"]
     return ((points[:, None] > low[..., None]) & (points[:, None] < high[..., None])).any(1)
 
 
+def _atom_bins(edges: Rows, low: Rows, high: Rows) -> Bool[NdArray, "rows slots"]:
+    return _inside((edges[:, 1:] + edges[:, :-1]) / 2, low, high) & (steps(edges) > 0)
+
+
 def _join_seam(binned: Binned, lattice: NdArray) -> Binned:
     """On a circle the first and last bins are two parts of one lattice cell."""
     xp, index = namespace(lattice), np.arange(binned.slots)
@@ -112,11 +128,10 @@ def ready_to_smooth(binned: Binned, total: Column) -> Binned:
     taken = (index == 0) * tails[:, :1] + (index == bins - 1) * tails[:, 1:]
     exposure = binned.widths[:, 1] * ~binned.unsmoothed
     noise = 1.0 if binned.noise is None else binned.noise
-    some_empty = ((exposure > 0) & (binned.counts == 0)).any(1, keepdims=True)
-    counts = (
-        xp.maximum(binned.counts - taken, 0.0) + PRIOR_COUNT * some_empty * noise * exposure / bins
-    )
-    few = ((exposure > 0).sum(1, keepdims=True) < FEWEST_SMOOTHED) & binned.in_use
+    counts, smoothed = xp.maximum(binned.counts - taken, 0.0), exposure > 0
+    some_empty = (smoothed & (binned.counts == 0)).any(1, keepdims=True)
+    counts += PRIOR_COUNT * some_empty * noise * exposure / bins
+    few = (smoothed.sum(1, keepdims=True) < FEWEST_SMOOTHED) & (index < bins)
     return binned._replace(counts=counts, unsmoothed=binned.unsmoothed | few)
 
 
@@ -124,24 +139,25 @@ def adaptive_histogram(
     sample: Sorted, ties: Ties, domain: Domain, slots: int, heaping: bool, periodic: bool
 ) -> Binned:
     """Each sample's histogram on bins of its own."""
-    xp, support = namespace(sample.values), domain.support
-    ends, atoms = _outer_edges(sample, ties.step, domain, periodic), xp.isfinite(ties.atoms)
+    xp, support, zero = namespace(sample.values), domain.support, domain.zero
+    ends = _outer_edges(sample, ties.step, support, zero, periodic)
+    atoms = xp.isfinite(ties.atoms).sum(1, keepdims=True)
     # An odd number keeps the middle edge off a lattice point, where it would have to take a side.
-    wanted = xp.minimum(adaptive_slots(sample.total), slots) - 1 - 2 * atoms.sum(1, keepdims=True)
+    wanted = xp.minimum(adaptive_slots(sample.total), slots) - 1 - 2 * atoms
     share = xp.minimum(np.arange(slots) / wanted, 1.0)
     scales = None if periodic else find_scales(sample, ties, ends)
     grid = ends[:, :1] + steps(ends) * share if scales is None else scales.grid(share, sample.total)
 
-    rows, has_atoms = (sample, ties, grid, share, ends, support, domain.zero), atoms.any(1)
-    rounded = (ties.step[:, 0] > 0) | (ties.repeats[:, 0] > 1.5)
-    plain = grid, ends, ties.atoms, ties.atoms
-    grid, ends, low, high = only_where(has_atoms | rounded, _around_ties, rows, plain)
-    dropped = only_where(has_atoms, _inside, (grid, low, high), share < 0) | (share == 0)
-    if not periodic:  # an uneven lattice would leave a sliver of a cell at an end
-        dropped |= xp.minimum(grid - ends[:, :1], ends[:, 1:] - grid) < ties.step / 4
-    edges = xp.concatenate(
-        [xp.where(share == 1, ends[:, 1:], xp.where(dropped, np.nan, grid)), low, high], 1
-    )
+    has_atoms, low, high = atoms[:, 0] > 0, ties.atoms, ties.atoms
+    if possibly(tied := has_atoms | (ties.step[:, 0] > 0) | (ties.repeats[:, 0] > 1.5)):
+        rows = sample, ties, grid, share, ends, support, zero
+        grid, ends, low, high = only_where(tied, _around_ties, rows, (grid, ends, low, high))
+        dropped = only_where(has_atoms, _inside, (grid, low, high), share < 0)
+        if not periodic:  # an uneven lattice would leave a sliver of a cell at an end
+            dropped |= xp.minimum(grid - ends[:, :1], ends[:, 1:] - grid) < ties.step / 4
+        grid = xp.where(dropped, np.nan, grid)
+    grid = xp.where(share == 1, ends[:, 1:], grid)
+    edges = xp.concatenate([ends[:, :1], grid[:, 1:], low, high], 1)
     edges = xp.where(xp.isnan(edges), ends[:, :1], edges)
     edges, bins = distinct_edges(edges, ends, slots, xp.minimum(sample.resolution, WIDEST_TIE))
 
@@ -154,14 +170,14 @@ def adaptive_histogram(
     below = xp.where(edges >= ends[:, 1:], sample.total, clip(below, 0, sample.total))
     counts = xp.maximum(steps(xp.where(edges <= ends[:, :1], 0.0, below)), 0.0)
 
-    centres, in_use = (edges[:, 1:] + edges[:, :-1]) / 2, xp.arange(slots) < bins[:, None]
-    is_atom = only_where(has_atoms, _inside, (centres, low, high), share < 0) & in_use
+    is_atom = only_where(has_atoms, _atom_bins, (edges, low, high), share < 0)
     widths = None if scales is None else scales.widths(edges)
     # The extremes were picked for being extreme. Their mass goes to the tails, so that they do not
     # lift the curve's ends. An extreme that recurs says that little lies beyond it.
-    tied = xp.maximum(stop - start, 1)[:, :2]
-    each = xp.minimum(sample.count_between(start[:, :2], stop[:, :2]) / tied, 1.0)
-    tails = open_ends(edges, support) * xp.maximum(each / tied, 1e-12) / (sample.total + each)
-    binned = plain_histogram(edges, counts, bins, support, widths)
-    binned = binned._replace(unsmoothed=is_atom, tails=tails, heaps=ties.heaps.spacing[:, 0])
+    start, stop = start[:, :2], stop[:, :2]
+    repeats = xp.maximum(stop - start, 1)
+    each = xp.minimum(sample.count_between(start, stop) / repeats, 1.0)
+    tails = xp.maximum(each / repeats, 1e-12) / (sample.total + each)
+    binned = plain_histogram(edges, counts, bins, support, widths, tails)
+    binned = binned._replace(unsmoothed=is_atom, heaps=ties.heaps.spacing[:, 0])
     return _join_seam(binned, ties.step > 0) if periodic else binned

@@ -106,11 +106,19 @@ def open_ends(edges: Rows, support: Pair) -> Bool[NdArray, "rows 2"]:
 
 
 def plain_histogram(
-    edges: Rows, counts: Rows, bins: NdArray, support: Pair, widths: NdArray | None = None
+    edges: Rows,
+    counts: Rows,
+    bins: NdArray,
+    support: Pair,
+    widths: NdArray | None = None,
+    tails: NdArray | None = None,
 ) -> Binned:
-    """Counts taken as they stand. A new value falls beyond an end with probability 1/(n + 1)."""
-    xp, total = namespace(counts), counts.sum(1, keepdims=True)
-    tails = open_ends(edges, support) * xp.minimum(1 / (total + 1), HEAVIEST_TAIL)
+    """Counts taken as they stand. Unless `tails` says otherwise, a new value falls beyond an open
+    end with probability 1/(n + 1)."""
+    xp = namespace(counts)
+    if tails is None:
+        tails = xp.minimum(1 / (counts.sum(1, keepdims=True) + 1), HEAVIEST_TAIL)
+    none = 0 * (tails := open_ends(edges, support) * tails)
     widths = unit_widths(steps(edges)[:, None] if widths is None else widths, bins)
     return Binned(
         edges,
@@ -121,8 +129,8 @@ def plain_histogram(
         tails,
         xp.ones(len(counts)),
         xp.zeros(len(counts)),
-        0 * tails,
-        LONGEST_DECAY * steps(ends_of(edges)) + 0 * tails,
+        none,
+        LONGEST_DECAY * steps(ends_of(edges)) + none,
         support,
     )
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from htf_jax._arrays import Column, Rows, namespace
 from htf_jax._binning.sorting import Sorted
-from htf_jax._rowwise import Indices, clip, halves, search, steps, take
+from htf_jax._rowwise import Indices, clip, halves, possibly, search, steps, take
 
 # On a lattice the shortest gaps are all alike: exactly, or roughly where most values repeat.
 EXACT_LATTICE, ROUGH_LATTICE = 0.99, 0.6
@@ -17,6 +17,8 @@ def lattice_step(sample: Sorted, gaps: Rows, counts: Rows) -> Column:
     xp = namespace(gaps)
     gaps, number = xp.sort(gaps), xp.isfinite(gaps).sum(1, keepdims=True)
     short, usual = take(gaps, number // 50), take(gaps, number * 3 // 10)
+    if not possibly(short >= ROUGH_LATTICE * usual):
+        return xp.zeros(usual.shape)
     repeated = ((counts > 1.5).sum(1) > xp.maximum((counts > 0).sum(1) / 2, 2))[:, None]
     alike = short >= xp.where(repeated, ROUGH_LATTICE, EXACT_LATTICE) * usual
     # Few gaps can be alike by chance, but then they are few enough to be taken at their word.

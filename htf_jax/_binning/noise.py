@@ -4,7 +4,7 @@ import numpy as np
 
 from htf_jax._arrays import Column, Rows, namespace
 from htf_jax._binning.binned import Binned
-from htf_jax._rowwise import only_where, running_sum, take
+from htf_jax._rowwise import only_where, possibly, running_sum, take
 
 CHI_SQUARED_MEDIAN = 0.455
 MOST_ABOVE_MEDIAN = 1.5  # roughness that only a few bins show is real shape, as in a sawtooth
@@ -60,7 +60,9 @@ def dispersion(counts: Rows, exposure: Rows, repeats: Column) -> Column:
 
 def with_dispersion(binned: Binned, repeats: Column) -> Binned:
     """Divides the counts by the factor by which repeated values make them vary more."""
+    if not possibly(repeated := repeats[:, 0] > 1):
+        return binned
     noise = 1.0 if binned.noise is None else binned.noise
     rows = binned.counts / noise, binned.widths[:, 1] * ~binned.unsmoothed / noise, repeats
-    factor = only_where(repeats[:, 0] > 1, dispersion, rows, 0 * repeats + 1)
+    factor = only_where(repeated, dispersion, rows, 0 * repeats + 1)
     return binned._replace(counts=binned.counts / factor, dispersion=factor[:, 0])

@@ -15,7 +15,7 @@ from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
 from htf_jax._binning.binned import SIDES
 from htf_jax._binning.sorting import TIED, Sorted, even_levels
 from htf_jax._binning.ties import Ties
-from htf_jax._rowwise import clip, first_least, halves, interpolate, preceded, steps, take
+from htf_jax._rowwise import clip, first_least, halves, interpolate, possibly, preceded, steps, take
 
 QUANTILES = 256  # that trace the scales
 WARP_PROBES = 128
@@ -126,13 +126,15 @@ def shortened(points: Float[NdArray, "*rows length"]) -> Float[NdArray, "*rows l
     """Increasing points, from 0 to 1, with the longest gaps cut down."""
     xp = namespace(points)
     gaps = xp.maximum(preceded(0, steps(points)), 0.0)
-    number = (gaps > 0).sum(-1, keepdims=True)
-    long = xp.minimum(number // 4 + 1, LONG_GAPS)
-    rest = xp.where(xp.arange(gaps.shape[-1], 0, -1) > long, xp.sort(gaps), 0).sum(
-        -1, keepdims=True
-    )
-    cut = (gaps > LONG_GAP_RATIO * rest) & ((number >= LONG_GAPS) & (rest > 0))
-    place = xp.where(cut, rest, gaps).cumsum(-1)
+    # The rest is at least the range less LONG_GAPS of the longest gap.
+    shortest = LONG_GAP_RATIO / (1 + LONG_GAPS * LONG_GAP_RATIO)
+    if possibly(gaps > shortest * (points[..., -1:] - points[..., :1])):
+        number = (gaps > 0).sum(-1, keepdims=True)
+        long = xp.arange(gaps.shape[-1], 0, -1) <= xp.minimum(number // 4 + 1, LONG_GAPS)
+        rest = xp.where(long, 0, xp.sort(gaps)).sum(-1, keepdims=True)
+        cut = (gaps > LONG_GAP_RATIO * rest) & ((number >= LONG_GAPS) & (rest > 0))
+        gaps = xp.where(cut, rest, gaps)
+    place = gaps.cumsum(-1)
     return place / place[..., -1:]
 
 

@@ -13,6 +13,7 @@ from htf_jax._rowwise import (
     clip,
     halves,
     only_where,
+    possibly,
     preceded,
     resized,
     search,
@@ -176,7 +177,8 @@ def sort_samples(
     """The samples in order. A bad one gets its status, and is replaced by a stand-in."""
     xp, length = namespace(samples.values), samples.values.shape[1]
     values, (low, high) = xp.asarray(samples.values, float), halves(samples.bounds)
-    missing, limits = xp.isnan(values).sum(1), np.finfo(values.dtype)
+    absent, limits = xp.isnan(values), np.finfo(values.dtype)
+    missing = absent.sum(1) if possibly(absent) else xp.zeros(len(values), int)
     if periodic:
         values = xp.where(xp.isinf(values), values, low + (values - low) % (high - low))
     weights, slots = samples.weights, max(length, 2)  # a stand-in needs two values
@@ -190,7 +192,9 @@ def sort_samples(
         return take(values, xp.maximum(size[:, None] - 1, 0) * np.array([0, 1]))
 
     ends = extremes(values, size)
-    outside = (samples.beyond(ends, samples.bounds) | ~(low < high)).any(1)
+    outside, overstep = ~(low < high)[:, 0], possibly((ends < low) | (ends > high))
+    if overstep:
+        outside |= samples.beyond(ends, samples.bounds).any(1)
     span, bad_edges = samples.bounds if periodic else ends, missing < 0
     if samples.edges is not None:
         outside |= samples.beyond(ends, samples.edges).any(1)
@@ -216,7 +220,7 @@ def sort_samples(
 
     values -= domain.origin[:, None]  # NumPy works in place, on the sorted copy
     values /= domain.scale[:, None]
-    values = clip(values, *halves(domain.support))
+    values = clip(values, *halves(domain.support)) if overstep else values
     values, cumulative = only_where(bad, _stand_in, (values, cumulative), (values, cumulative))
     size = xp.where(bad, slots, size)
     total = 1.0 * size[:, None] if cumulative is None else cumulative[:, -1:]

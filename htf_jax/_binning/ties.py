@@ -116,17 +116,16 @@ def find_ties(sample: Sorted, support: Pair, heaping: bool) -> Ties:
     """Reads the pattern from evenly spaced quantiles."""
     xp, probes = namespace(sample.values), sample.quantile(even_levels(PROBES))
     start, stop = sample.ranks(xp.concatenate([sample.ends, probes], 1))
-    tied = (stop - start)[:, :2].max(1) + (stop - start)[:, 2:].max(1) >= ATOM_COUNT
-    start, stop = start[:, 2:], stop[:, 2:]
-    sizes, counts = 1.0 * (stop - start), sample.count_between(start, stop)
+    sizes, counts = 1.0 * (stop - start), sample.count_between(start, stop)[:, 2:]
+    tied = sizes[:, :2].max(1) + sizes[:, 2:].max(1) >= ATOM_COUNT
+    start, stop, sizes = start[:, 2:], stop[:, 2:], sizes[:, 2:]
     own = xp.where(steps(preceded(-1, start)) > 0, counts, 0.0)  # each value's count, once
-    gaps = sample.at(stop) - probes, probes - sample.at(start - 1)
-    step = lattice_step(
-        sample, xp.concatenate([xp.where(own > 0, g, np.inf) for g in gaps], 1), sizes * (own > 0)
-    )
+    gaps, first = (sample.at(stop) - probes, probes - sample.at(start - 1)), own > 0
+    beside = xp.concatenate([xp.where(first, gap, np.inf) for gap in gaps], 1)
+    none = 0 * (step := lattice_step(sample, beside, sizes * first))
 
-    atoms, heaps = xp.full((len(step), MOST_ATOMS), np.nan), Heaps(0 * step, 0 * step)
-    plain = Ties(step, atoms, heaps, sizes.mean(1, keepdims=True), probes, counts >= 0)
+    atoms, repeats = xp.full((len(step), MOST_ATOMS), np.nan), sizes.sum(1, keepdims=True) / PROBES
+    plain = Ties(step, atoms, Heaps(none, none), repeats, probes, counts >= 0)
     if sample.cumulative is not None:
         tied |= counts.max(1) >= DOMINANT_SHARE * sample.total[:, 0]
     return only_where(

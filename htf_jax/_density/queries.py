@@ -19,7 +19,7 @@ from htf_jax._density.record import Labels, Record
 from htf_jax._inputs.matching import per_density
 from htf_jax._inputs.numbers import Values, as_time, in_user_units, read_points
 from htf_jax._messages import warn
-from htf_jax._rowwise import clip
+from htf_jax._rowwise import clip, possibly
 from htf_jax._runtime.devices import stays_on_device
 from htf_jax._runtime.settings import standard_promotion
 from htf_jax._runtime.threads import threaded
@@ -42,6 +42,8 @@ def placed(domain: Domain, x: NdArray, periodic: bool) -> tuple[NdArray, NdArray
     """Whether x is in the support, to the rounding of a bound; and the nearest z that is."""
     xp, low, high = namespace(x), domain.support[..., 0], domain.support[..., 1]
     z = low + (_standard(domain, x) - low) % (high - low) if periodic else _standard(domain, x)
+    if not possibly((z < low) | (z > high)):
+        return xp.isfinite(x), z
     moved = xp.where(z < low, low, xp.where(z > high, high, z))
     rounding = np.finfo(z.dtype).eps * abs(moved + domain.origin / domain.scale)
     return (abs(moved - z) <= rounding) & xp.isfinite(x), moved

@@ -86,8 +86,10 @@ def _shape(job: Job, size: int) -> tuple[int, int]:
     return lanes, 1 if few else max(run, 1)
 
 
-def start_on_host(job: Job, batch: tuple[int, ...], rows: PyTree) -> Callable[[], PyTree]:
-    """Starts the job. Calling the result waits for its answers, as NumPy arrays."""
+def _dispatches(
+    job: Job, batch: tuple[int, ...], rows: PyTree
+) -> tuple[Callable[[range], PyTree], list[range]]:
+    """A function that starts the job on a span of the rows, and the spans."""
     job = job._replace(cpu_lanes=min(job.cpu_lanes, max(HOST_LANES // job.width, 1)))
     size, (leaves, tree) = math.prod(batch), jax.tree.flatten(rows)
     leaves, (lanes, run) = [flatten(np.asarray(x), batch) for x in leaves], _shape(job, size)
@@ -101,7 +103,15 @@ def start_on_host(job: Job, batch: tuple[int, ...], rows: PyTree) -> Callable[[]
         tiles = () if run == 1 else (np.int32(math.ceil(len(span) / lanes)),)
         return program(job, jax.tree.unflatten(tree, part), *tiles)
 
-    if size <= lanes:
-        return partial(_first_rows, send(range(size)), batch)
-    found = gathered(send, _spans(size, lanes, run), batch)
-    return lambda: found
+    return send, _spans(size, lanes, run) if size > lanes else [range(size)]
+
+
+def map_on_host(job: Job, batch: tuple[int, ...], rows: PyTree) -> PyTree:
+    """The job's results, as NumPy arrays."""
+    return gathered(*_dispatches(job, batch, rows), batch)
+
+
+def start_on_host(job: Job, batch: tuple[int, ...], rows: PyTree) -> Callable[[], PyTree]:
+    """Hands all of a small job to XLA's own threads. Calling the result waits for them."""
+    send, spans = _dispatches(job, batch, rows)
+    return partial(gathered, {span: send(span) for span in spans}.pop, spans, batch)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from htf_jax._arrays import is_traced
@@ -20,11 +21,13 @@ from htf_jax._runtime.devices import (
     stays_on_device,
     vary_together,
 )
-from htf_jax._runtime.host import start_on_host
+from htf_jax._runtime.host import map_on_host, start_on_host
 from htf_jax._runtime.settings import narrowed, precision_mode
 from htf_jax._runtime.tiles import Job, batch_shape, flatten, run_tile
 
 UNSET = {"f": np.nan, "i": -1, "b": False}
+with jax.core.eval_context():
+    UNTRANSFORMED = get_opaque_trace_state()
 
 
 def in_tiles(job: Job, platform: str, size: int, rows: PyTree) -> PyTree:
@@ -60,16 +63,28 @@ def _staged(job: Job, axes: int, layout: Layout | None, rows: PyTree) -> PyTree:
 
 
 @jax.jit
-def new_array() -> jax.Array:
-    """An array on the default device; traced if a `jit` or `scan` would capture even constants."""
+def _new_array() -> jax.Array:
     return jnp.zeros((), np.float32)
+
+
+def is_captured() -> bool:
+    """Whether a caller's `jit` or `scan` would trace even work on constants."""
+    return get_opaque_trace_state() != UNTRANSFORMED and is_traced(_new_array())
+
+
+@cache
+def _new_arrays_are_on_host(*settings: object) -> bool:
+    """Under these settings, which are the current ones."""
+    return is_on_host(_new_array())
 
 
 def runs_on_host(tree: PyTree) -> bool:
     """Whether `tree` is concrete, and work on it would run at once on one CPU device."""
-    if stays_on_device(tree) or is_traced(probe := new_array()):
+    if stays_on_device(tree) or is_captured():
         return False
-    return is_on_host(probe) or any(isinstance(x, jax.Array) for x in jax.tree.leaves(tree))
+    settings = jax.default_device.value, jax.sharding.get_abstract_mesh()
+    given = (isinstance(x, jax.Array) for x in jax.tree.leaves(tree))
+    return _new_arrays_are_on_host(*settings) or any(given)
 
 
 def map_rows(job: Job, rows: PyTree, axes: int) -> PyTree:
@@ -87,7 +102,7 @@ def start_rows(job: Job, rows: PyTree, axes: int = 1) -> Callable[[], PyTree]:
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(rows)):
         found = map_rows(job, rows, axes)
         return lambda: found
-    with precision_mode(job.precision):
+    with jax.enable_x64(job.precision == "float64"):
         return start_on_host(job, batch_shape(rows, axes), rows)
 
 
@@ -113,7 +128,7 @@ def _types_under_vmap(rows: PyTree) -> PyTree:
 def _map_rows(job: Job, rows: PyTree, axes: int) -> PyTree:
     batch = batch_shape(rows, axes)
     if math.prod(batch) and runs_on_host(rows):
-        return start_on_host(job, batch, rows)()
+        return map_on_host(job, batch, rows)
     if not is_traced(rows):
         return _staged(job, axes, find_layout(rows, batch), rows)
     coming = _types_under_vmap(rows)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ T = TypeVar("T")
 
 # Every setting that a `with` block can change for one thread.
 SCOPED = [value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64))]
+USUAL = "allow", "standard"  # the promotion of ranks and of dtypes
 
 
 @contextmanager
@@ -21,7 +23,14 @@ def _promotion() -> Iterator[None]:
 
 def standard_promotion(function: Callable[P, T]) -> Callable[P, T]:
     """Runs `function` under JAX's usual rank and dtype promotion, however strict the caller's."""
-    return _promotion()(function)
+    promoted = _promotion()(function)
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        usual = (jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value) == USUAL
+        return (function if usual else promoted)(*args, **kwargs)
+
+    return call
 
 
 @contextmanager

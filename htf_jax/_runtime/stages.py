@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from htf_jax._arrays import cast_floats, is_traced
+from htf_jax._arrays import cast_floats
 from htf_jax._runtime import threads
 from htf_jax._runtime.devices import stays_on_device
 from htf_jax._runtime.host import gathered
-from htf_jax._runtime.rows import map_rows, new_array, runs_on_host
+from htf_jax._runtime.rows import is_captured, map_rows, runs_on_host
 from htf_jax._runtime.tiles import ACCELERATOR_CELLS, Job, batch_shape
 
-CHUNK_CELLS = 2**19  # of NumPy's work: enough to hide Python's share, and near the cache's size
+CHUNK_CELLS = 2**18  # of NumPy's work: enough to hide Python's share, and near the cache's size
 
 
 class Stage(NamedTuple):
@@ -97,7 +97,7 @@ def map_stage(
         chunk = chunk or 2 ** (max(CHUNK_CELLS // stage.cells, 1).bit_length() - 1)
         return _in_numpy(stage, rows, batch, chunk, progress)
     on_device = stays_on_device(rows)
-    if not on_device and is_traced(new_array()):  # constants under a caller's jit
+    if not on_device and is_captured():  # constants under a caller's jit
         return threads.outside_trace(lambda: map_stage(stage, rows, axes, progress, chunk))
     dtype = (
         jax.dtypes.canonicalize_dtype(stage.precision) if on_device else np.dtype(stage.precision)

@@ -12,7 +12,7 @@ from htf_jax._arrays import Column
 from htf_jax._density.record import Candidates
 from htf_jax._selection.candidates import Each, Fits, Smoothed, Smoother, softmin
 from htf_jax._selection.passes import CANDIDATES, FINAL_GAP, Layout, Weights, start_passes
-from htf_jax._selection.rough import Scaled, fit_roughly, unscaled
+from htf_jax._selection.rough import Scaled, fit_roughly
 
 # The final score is loss + 1.2·df + 6·log df. The first knots cost most, so that simple shapes
 # stay simple while rich ones keep their detail.
@@ -43,16 +43,15 @@ def _adjusted(
 
 def start_average(smoother: Smoother, adjust: Column | None = None) -> Callable[[], Smoothed]:
     """Starts the default estimate of each histogram. Calling the result finishes it."""
-    xp, given, layout = smoother.xp, Scaled.of(smoother), Layout.of(smoother.smoothing.k)
-    second_pass, zero = start_passes(smoother, given, layout), 0 * smoother.bins
+    second_pass = start_passes(smoother, given := Scaled.of(smoother))
+    xp, layout, zero = smoother.xp, Layout.of(smoother.smoothing.k), 0 * smoother.bins
     degree, scale = layout.degree + zero, layout.scale + zero
     free = xp.minimum(1 + SMALL_SAMPLE_FREE_DF / xp.maximum(smoother.total, 1e-9), 3.0)
 
     def finish() -> Smoothed:
-        tau, weights, found = second_pass()
-        fits, df = unscaled(found, given.unit, degree, smoother.turns)
-        scores = layout.charged(fits.half_deviance, df, smoother.total)
-        scores += DF_COST * df + LOG_DF_COST * xp.log(xp.maximum(df, free))
+        tau, weights, fits, df, loss = second_pass()
+        df = df.astype(free.dtype)
+        scores = loss + DF_COST * df + LOG_DF_COST * xp.log(xp.maximum(df, free))
         final = Candidates(degree, scale, tau * given.unit, softmin(scores / TEMPERATURE))
         if adjust is not None:
             final, fits, df = _adjusted(smoother, final, weights, df, adjust)

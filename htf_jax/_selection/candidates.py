@@ -22,7 +22,7 @@ Tables = Float[NdArray, "rows candidates length"]
 class Fits(NamedTuple):
     """Solved candidates. Tables cover two turns of a periodic histogram."""
 
-    theta: Tables
+    log_counts: Tables  # of the fitted counts
     jumps: Tables
     half_deviance: Each  # infinite if the candidate failed
     status: Int[NdArray, "rows candidates"]
@@ -67,6 +67,13 @@ def softmin(score: NdArray) -> NdArray:
 def select(tables: Tables, which: Int[NdArray, "rows candidates"]) -> Tables:
     """For each row, those of its tables that `which` names."""
     return tables[namespace(tables).arange(len(tables))[:, None], which]
+
+
+def fitted_logs(theta: Tables, good: Bool[NdArray, "rows candidates"], exposure: Tables) -> Tables:
+    """The logs of the fitted counts. A candidate that failed has none."""
+    xp = namespace(theta)
+    logs = xp.log(xp.where(exposure > 0, exposure, 1.0)).astype(theta.dtype)
+    return xp.where((exposure > 0) & good[..., None], theta + logs, NO_MASS)
 
 
 class Smoother:
@@ -136,22 +143,16 @@ class Smoother:
             candidates.degree.astype(np.int32) if self.smoothing.k is None else None,
         )
         found = run(settings, rows)
+        logs = fitted_logs(found.theta, found.status == 0, rows.exposure)
         jumps = xp.where(self.has_difference(candidates.degree), found.jumps, 0.0)
-        fits = Fits(found.theta, jumps, found.objective, found.status)
-        loss = half_deviance(self.log_counts(candidates, fits), counts).sum(2) / self.turns
-        return fits._replace(half_deviance=xp.where(found.status == 0, loss, np.inf))
-
-    def log_counts(self, candidates: Candidates, fits: Fits) -> Tables:
-        """The logs of the fitted counts."""
-        xp, used = self.xp, (self.exposure[:, :1] > 0) & (fits.status == 0)[..., None]
-        logs = xp.log(xp.where(self.exposure > 0, self.exposure, 1.0)).astype(fits.theta.dtype)
-        return xp.where(used, fits.theta + select(logs, candidates.scale), NO_MASS)
+        loss = half_deviance(logs, counts).sum(2) / self.turns
+        return Fits(logs, jumps, xp.where(found.status == 0, loss, np.inf), found.status)
 
     def df(self, candidates: Candidates, fits: Fits) -> Each:
         """Each candidate's degrees of freedom."""
         if self.smoothing.penalty == "l1":
             return candidates.degree + 1 + (fits.jumps != 0).sum(2) / self.turns
-        rates = self.xp.exp(self.log_counts(candidates, fits))
+        rates = self.xp.exp(fits.log_counts)
         gaps = select(self.gaps, candidates.scale)
         settings = self.settings(self.smoothing.precision)
         return (
@@ -163,7 +164,7 @@ class Smoother:
         """The log of the weighted mean of the fitted counts, in the histograms' own slots."""
         xp, binned, slots, used = self.xp, self.binned, self.binned.slots, candidates.weight > 0
         log_weight = xp.where(used, xp.log(xp.where(used, candidates.weight, 1.0)), NO_MASS)
-        logs = self.log_counts(candidates, fits) + log_weight[..., None].astype(fits.theta.dtype)
+        logs = fits.log_counts + log_weight[..., None].astype(fits.log_counts.dtype)
         logs = log_sum(logs, 1)[:, 0].astype(binned.counts.dtype)
         fitted = logs[:, :slots]
         if self.smoothing.periodic:
@@ -182,11 +183,10 @@ class Smoother:
         )
         # A knot is shown at the middle of the bins that its difference spans.
         source = self.index[: binned.slots] - (degree + 1) // 2
-        size = xp.where(self.has_difference(degree), abs(select(fits.jumps, best)), 0.0)[:, 0]
+        size = abs(select(fits.jumps, best)[:, 0])
         if rough:  # such a fit spreads a knot over its neighbours
-            size *= (size > preceded(0, size[:, :-1])) & (
-                size >= resized(size[:, 1:], size.shape[1], 0)
-            )
+            beside = resized(preceded(0, size), size.shape[1] + 2, 0)
+            size *= (size > beside[:, :-2]) & (size >= beside[:, 2:])
         knots = take(size > 0, source)
         smoothed = (self.exposure[:, 0] > 0).any(1)
         df = xp.where(candidates.weight > 0, candidates.weight * df, 0.0).sum(1)

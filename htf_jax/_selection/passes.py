@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from htf_jax._arrays import Column, NdArray, namespace
+from htf_jax._arrays import NdArray
 from htf_jax._operators.differences import mean_gaps
-from htf_jax._rowwise import resized
+from htf_jax._rowwise import clip, resized
 from htf_jax._runtime.rows import in_tiles, start_rows
-from htf_jax._selection.candidates import Each, Smoother, Tables, softmin
+from htf_jax._selection.candidates import Each, Fits, Smoother, Tables, softmin
 from htf_jax._selection.ladder import noise_ladder
-from htf_jax._selection.rough import ROUGH_STEPS, Scaled, rough_settings, scores
+from htf_jax._selection.rough import ROUGH_STEPS, Scaled, rough_settings
 from htf_jax._solvers.approximate import Approximation, rough_job
 from htf_jax._solvers.problem import Inputs, Settings
 
@@ -39,8 +39,10 @@ LEAST_BEND = 0.2  # of the mean bend: it limits the penalty where the pilot is s
 BEND_POWER = 0.8  # the penalty falls as this power of the bend
 # The second ladder runs from HIGHEST_TAU^(1 + k/2) times the pilot's τ to LOWEST_TAU times it.
 HIGHEST_TAU, LOWEST_TAU, STIFFEST = 6.5, 0.15, 4.0
+UNITS = (1e-12, 1e25)  # a mean count outside these is scored as if at them, which float32 can do
 
 Weights = Float[NdArray, "rows families differences"]
+_Round = tuple[Each, Weights, Approximation]
 
 
 class Layout(NamedTuple):
@@ -64,27 +66,15 @@ class Layout(NamedTuple):
     def by_family(self, table: NdArray) -> NdArray:
         return table.reshape(len(table), -1, self.rungs, *table.shape[2:])
 
-    def charged(self, loss: Each, df: Each, total: Column) -> Each:
-        """The loss, with the charges for sharpness and for flattering a small sample."""
-        xp, few = namespace(df), SMALL_SAMPLE_WARP_COST * self.scale + SMALL_SAMPLE_DF_COST * df**2
-        sharp = self.sharpness * xp.minimum(df - (self.degree + 1), 1)
-        return loss + sharp + few / xp.maximum(total, 1)
-
 
 class Pass(NamedTuple):
     """Candidates, and their fits."""
 
     tau: Each  # in units of the mean count
     weights: Weights
-    found: Approximation
-
-
-class _Rows(NamedTuple):
-    given: Scaled
-    total: Column
-    radius: Int[NdArray, " rows"]  # of the window over which bends are averaged
-    ladder: Each  # the pilot's τ
-    tolerances: Float[NdArray, "rows 2"]
+    fits: Fits
+    df: Each
+    loss: Each  # with the charges for sharpness and for flattering a small sample
 
 
 class _Choices(NamedTuple):
@@ -104,17 +94,19 @@ def _window_sums(table: Array, radius: Array, most: int) -> Array:
     return total
 
 
-def relaxation(bends: Tables, room: Tables, radius: Array, least: Array) -> Tables:
+def relaxation(bends: Tables, room: Tables, bins: Array, degree: np.ndarray) -> Tables:
     """Each family's penalty weights, which fall where its pilot bends more than on average.
 
     `room` is the length that each difference spans, or 0 past the last.
     """
     smoothed = jax.vmap(partial(_window_sums, most=math.ceil(BEND_WINDOW * bends.shape[2])))
+    radius = jnp.ceil(BEND_WINDOW * bins[:, 0] - 1e-4).astype(int)
     near = tables = lax.optimization_barrier(jnp.stack([bends, room], 1))
     for _ in range(2):  # two boxes make a triangle
         near = lax.optimization_barrier(smoothed(near, radius) * (tables[:, 1:] > 0))
     whole = tables.sum(3, keepdims=True)
     local = near[:, 0] / jnp.where(near[:, 1] > 0, near[:, 1], 1.0)
+    least = 1e-6 / (1.0 * bins[..., None]) ** degree[:, None]
     mean = (whole[:, 0] + least) / jnp.maximum(whole[:, 1], 1e-30)
     return ((1 + LEAST_BEND) / (local / mean + LEAST_BEND)) ** BEND_POWER
 
@@ -123,28 +115,24 @@ def _rungs(table: Array) -> list[Array]:
     return [table[:, :, i] for i in range(table.shape[2])]
 
 
-def _revised(rows: _Rows, pilot: Approximation, choices: _Choices) -> tuple[Each, Weights]:
+def _revised(given: Scaled, pilot: Pass, choices: _Choices) -> tuple[Each, Weights]:
     """The second pass's τ and penalty weights."""
-    given, layout, length = rows.given, Layout.of(choices.k), pilot.jumps.shape[2]
+    layout, length = Layout.of(choices.k), given.counts.shape[2]
     degree, scale = layout.degree[:: layout.rungs], layout.scale[:: layout.rungs]
-    loss, df = scores(pilot, given.unit, layout.degree, choices.turns)
-    aic = layout.charged(loss, df, rows.total) + df
-    share = softmin(layout.by_family(aic / PILOT_TEMPERATURE))
-    jumps = layout.by_family(jnp.where(loss[..., None] < np.inf, pilot.jumps, 0.0))
-    bends = abs(sum(_rungs(share[..., None] * jumps)))
+    share = softmin(layout.by_family(pilot.loss + pilot.df) / PILOT_TEMPERATURE)
+    bends = abs(sum(_rungs(share[..., None] * layout.by_family(pilot.fits.jumps))))
     spans = (mean_gaps(given.gaps[:, s], k + 1) for k, s in zip(degree, scale, strict=True))
     room = jnp.stack([resized(span, length, 0.0) for span in spans], 1)
-    real = jnp.arange(length) < (choices.turns * given.bins - 1 - degree)[..., None]
-    least = 1e-6 / (1.0 * given.bins[..., None]) ** degree[:, None]
-    weights = relaxation(bends * real, room * real, rows.radius, least)
+    room *= jnp.arange(length) < (choices.turns * given.bins - 1 - degree)[..., None]
+    weights = relaxation(bends, room, given.bins, degree)
 
-    ladder, rung = layout.by_family(rows.ladder), layout.rung[: layout.rungs]
+    ladder, rung = layout.by_family(pilot.tau), layout.rung[: layout.rungs]
     centre = jnp.exp((share * jnp.log(ladder)).sum(2, keepdims=True))
     top = HIGHEST_TAU ** (1 + degree[:, None] / 2)
     # The top rung is stiff enough to offer the plain polynomial, if the data allow it.
     stiff = STIFFEST * jnp.maximum(ladder[..., :1], top * centre)
     tau = jnp.where(rung == 0, stiff, top * (LOWEST_TAU / top) ** rung * centre)
-    return tau.reshape(rows.ladder.shape), weights[..., : length - choices.solver.k - 1]
+    return tau.reshape(pilot.tau.shape), weights[..., : pilot.weights.shape[2]]
 
 
 def _in_lanes(table: Array) -> Array:
@@ -152,27 +140,35 @@ def _in_lanes(table: Array) -> Array:
     return table.repeat(CANDIDATES // table.shape[1], 1).reshape(-1, *table.shape[2:]).T
 
 
-def _kernel(rows: _Rows, choices: _Choices, platform: str) -> Pass:
+def _kernel(given: Scaled, choices: _Choices, platform: str) -> Pass:
     """A loop of two rounds, so that the solver is compiled once. It carries the solver's layout."""
-    size, length = max(map(len, jax.tree.leaves(rows))), rows.given.counts.shape[2]
-    rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), rows)
-    given, layout, job = rows.given, Layout.of(choices.k), rough_job(choices.solver, length)
+    size, length = max(map(len, given)), given.counts.shape[2]
+    given = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape[1:])), given)
+    layout, job = Layout.of(choices.k), rough_job(choices.solver, length)
     counts, plain = _in_lanes(given.counts), np.tile(layout.scale == 0, size)
     exposure, gaps = (
         jnp.where(plain, _in_lanes(table[:, :1]), _in_lanes(table[:, 1:]))
         for table in (given.exposure, given.gaps)
     )
     degree = np.tile(layout.degree, size).astype(np.int32) if choices.k is None else None
-    steps = np.full(1, ROUGH_STEPS, np.int32)
+    steps, total = np.full(1, ROUGH_STEPS, np.int32), given.unit * given.bins
 
-    def by_row(found: Approximation) -> Approximation:
-        return jax.tree.map(lambda x: x.T.reshape(size, CANDIDATES, *x.shape[:-1]), found)
-
-    def advance(turn: Array, last: Pass) -> Pass:
-        tau, weights = lax.cond(
-            turn > 0, lambda: _revised(rows, by_row(last.found), choices), lambda: last[:2]
+    def scored(tau: Each, weights: Weights, found: Approximation) -> Pass:
+        found, own = jax.tree.map(
+            lambda x: x.T.reshape(*tau.shape, *x.shape[:-1]), (found, exposure)
         )
-        tol = lax.dynamic_slice_in_dim(rows.tolerances, turn, 1, 1, allow_negative_indices=False)
+        fits, df = given.unscaled(found, own, layout.degree, choices.turns)
+        few = SMALL_SAMPLE_WARP_COST * layout.scale + SMALL_SAMPLE_DF_COST * df**2
+        sharp = layout.sharpness * jnp.minimum(df - (layout.degree + 1), 1)
+        return Pass(
+            tau, weights, fits, df, fits.half_deviance + sharp + few / jnp.maximum(total, 1)
+        )
+
+    def advance(turn: Array, last: _Round) -> _Round:
+        tau, weights = lax.cond(
+            turn > 0, lambda: _revised(given, scored(*last), choices), lambda: last[:2]
+        )
+        tol = given.tolerance(jnp.where(turn > 0, FINAL_GAP, PILOT_GAP))
         own = Inputs(
             counts,
             _in_lanes(tau),
@@ -184,21 +180,18 @@ def _kernel(rows: _Rows, choices: _Choices, platform: str) -> Pass:
             degree,
         )
         found = in_tiles(job, platform, tau.size, jax.tree.map(jnp.transpose, own))
-        return Pass(tau, weights, jax.tree.map(jnp.transpose, found))
+        return tau, weights, jax.tree.map(jnp.transpose, found)
 
+    ladder = noise_ladder(layout.degree, total, given.bins, layout.rung) / given.unit
     ones = jnp.ones((size, CANDIDATES // layout.rungs, length - choices.solver.k - 1))
-    first = Pass(rows.ladder, ones, Approximation(counts, counts, counts[0], counts[0]))
-    final = lax.fori_loop(0, 2, advance, first)
-    return final._replace(found=by_row(final.found))
+    nothing = Approximation(counts, counts, counts[0], counts[0])
+    return scored(*lax.fori_loop(0, 2, advance, (ladder, ones, nothing)))
 
 
-def start_passes(smoother: Smoother, given: Scaled, layout: Layout) -> Callable[[], Pass]:
+def start_passes(smoother: Smoother, given: Scaled) -> Callable[[], Pass]:
     """Starts both passes. Calling the result waits for the second."""
-    total, settings = smoother.xp.maximum(smoother.total, 1e-9), rough_settings(smoother)
-    ladder = noise_ladder(layout.degree, total, smoother.bins, layout.rung) / given.unit
-    radius = smoother.xp.ceil(BEND_WINDOW * smoother.bins[:, 0]).astype(int)
-    rows = _Rows(given, total, radius, ladder, given.tolerance(np.array([PILOT_GAP, FINAL_GAP])))
+    settings = rough_settings(smoother)
     job = rough_job(settings, len(smoother.index)).for_groups(CANDIDATES)
     choices = _Choices(settings, smoother.smoothing.k, smoother.turns)
-    job = job._replace(kernel=_kernel, settings=choices)
-    return start_rows(job, rows)
+    given = given._replace(unit=clip(given.unit, *UNITS))
+    return start_rows(job._replace(kernel=_kernel, settings=choices), given)

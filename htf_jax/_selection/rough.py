@@ -10,7 +10,7 @@ from htf_jax._arrays import Column, NdArray, namespace
 from htf_jax._binning.binned import MOST_SLOTS
 from htf_jax._density.record import Candidates
 from htf_jax._rowwise import clip
-from htf_jax._selection.candidates import Each, Fits, Smoother, Tables, select
+from htf_jax._selection.candidates import Each, Fits, Smoother, Tables, fitted_logs, select
 from htf_jax._solvers.approximate import Approximation, approximate
 from htf_jax._solvers.problem import Inputs, Settings
 from htf_jax._status import Status
@@ -27,38 +27,43 @@ class Scaled(NamedTuple):
     exposure: Float[NdArray, "rows 2 length"]
     gaps: Float[NdArray, "rows 2 length"]
     unit: Column
+    log_unit: Column  # which float32 can hold, whatever the unit
     bins: Int[NdArray, "rows 1"]
 
     @classmethod
     def of(cls, smoother: Smoother) -> "Scaled":
-        unit = smoother.xp.where(smoother.total > 0, smoother.total, 1.0) / smoother.bins
+        xp, bins = smoother.xp, smoother.bins
+        unit = xp.where(smoother.total > 0, smoother.total, 1.0) / bins
         counts = smoother.counts / unit[..., None]
-        return cls(counts, smoother.exposure, smoother.gaps, unit, smoother.bins)
+        return cls(counts, smoother.exposure, smoother.gaps, unit, xp.log(unit), bins)
 
     def tolerance(self, gap: NdArray | float) -> NdArray:
         """The solver's, for this duality gap per bin."""
         return clip(gap / self.unit, *ROUGH_GAP_RANGE) * self.counts.shape[2]
+
+    def unscaled(
+        self, found: Approximation, exposure: Tables, degree: NdArray, turns: int
+    ) -> tuple[Fits, Each]:
+        """The fits to the counts themselves, and their degrees of freedom within one turn."""
+        xp, loss = namespace(found.df), found.half_deviance * (self.unit / turns)
+        good, least = xp.isfinite(loss + found.df), degree + 1.0
+        real = (
+            xp.arange(self.counts.shape[2]) < (good * (turns * self.bins - 1 - degree))[..., None]
+        )
+        theta = found.theta + self.log_unit[..., None].astype(found.theta.dtype)
+        fits = Fits(
+            fitted_logs(theta, good, exposure),
+            xp.where(real, found.jumps, 0.0),
+            xp.where(good, loss, np.inf),
+            ~good * int(Status.BREAKDOWN),
+        )
+        return fits, least + xp.maximum(xp.where(good, found.df - least, 0.0), 0.0) / turns
 
 
 def rough_settings(smoother: Smoother) -> Settings:
     """In float32, unless there are too many bins for it."""
     wide = smoother.binned.slots > MOST_SLOTS
     return smoother.settings(smoother.smoothing.precision if wide else "float32")
-
-
-def scores(found: Approximation, unit: Column, degree: NdArray, turns: int) -> tuple[Each, Each]:
-    """The half deviance, infinite if a fit failed, and the degrees of freedom; within one turn."""
-    xp, loss = namespace(found.df), found.half_deviance * (unit / turns)
-    good, least = xp.isfinite(loss + found.df), degree + 1.0
-    knots = xp.maximum(xp.where(good, found.df - least, 0.0), 0.0)
-    return xp.where(good, loss, np.inf), least + knots / turns
-
-
-def unscaled(found: Approximation, unit: Column, degree: NdArray, turns: int) -> tuple[Fits, Each]:
-    """The fits to the counts themselves, and their degrees of freedom."""
-    xp, (loss, df) = namespace(found.df), scores(found, unit, degree, turns)
-    theta = found.theta + xp.log(unit)[..., None].astype(found.theta.dtype)
-    return Fits(theta, found.jumps, loss, xp.isinf(loss) * int(Status.BREAKDOWN)), df
 
 
 def fit_roughly(
@@ -80,4 +85,5 @@ def fit_roughly(
         select(gaps, candidates.scale),
         candidates.degree.astype(np.int32) if smoother.smoothing.k is None else None,
     )
-    return unscaled(approximate(settings, rows), given.unit, candidates.degree, smoother.turns)
+    found = approximate(settings, rows)
+    return given.unscaled(found, rows.exposure, candidates.degree, smoother.turns)

@@ -39,7 +39,7 @@ def _path(smoother: Smoother, length: int) -> list[Rows]:
         return [l2_ladder(smoother.bins, mean, k, length) for k in degrees]
     # As many lanes as the path has, so that both share one compiled solver.
     stiff = _candidates(smoother, [xp.full((len(mean), length), np.inf)] * len(degrees))
-    fitted = smoother.log_counts(stiff, smoother.solve(stiff, tol=0.0))[:, ::length]
+    fitted = smoother.solve(stiff, tol=0.0).log_counts[:, ::length]
     residuals, ladders = smoother.counts - xp.exp(fitted), []
     for i, k in enumerate(degrees):
         real = 1.0 * smoother.has_difference(np.array(k))[:, 0, : -k - 1]
@@ -69,7 +69,7 @@ def _held_out_loss(smoother: Smoother, candidates: Candidates, keys: Keys) -> Ea
         lambda x: xp.tile(x, FOLDS), candidates._replace(tau=candidates.tau * kept)
     )
     fits = smoother.solve(folded, xp.maximum(smoother.counts - held, 0.0))
-    predicted = smoother.log_counts(folded, fits) + np.log((1 - kept) / kept)
+    predicted = fits.log_counts + np.log((1 - kept) / kept)
     return half_deviance(predicted, held).sum(2).reshape(rows, FOLDS, size).sum(1)
 
 
