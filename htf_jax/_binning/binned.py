@@ -9,7 +9,8 @@ from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
 from htf_jax._rowwise import clip, resized, steps
 
 # Slots come in powers of two, so that samples of many sizes share a few compiled solvers.
-FEWEST_SLOTS, MOST_SLOTS = 128, 2048
+SLOTS = np.array([128, 256, 512, 1024, 2048], np.int32)
+FEWEST_SLOTS, MOST_SLOTS = int(SLOTS[0]), int(SLOTS[-1])
 SIDES = np.array([-1, 1], np.int8)  # the directions of the two tails
 LONGEST_DECAY = 2.0  # in ranges of the bins; a tail that would need more holds less mass
 THINNEST = 1e-9  # of a bin on a smoothing scale, where the mean is 1
@@ -84,7 +85,7 @@ def paper_bins(size: NdArray) -> NdArray:
 def slots_for(bins: NdArray) -> NdArray:
     """The power of two that holds `bins`, within the limits."""
     xp = namespace(bins)
-    return 2 ** xp.ceil(xp.log2(clip(1.0 * bins, FEWEST_SLOTS, MOST_SLOTS)) - 1e-6).astype(int)
+    return xp.asarray(SLOTS).take((bins[..., None] > SLOTS[:-1]).sum(-1))
 
 
 def unit_widths(widths: Float[NdArray, "rows scales slots"], bins: NdArray) -> NdArray:

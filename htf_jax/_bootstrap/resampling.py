@@ -9,7 +9,8 @@ from htf_jax._arrays import Codes, Rows, cast_floats, namespace
 from htf_jax._binning.binned import Binned
 from htf_jax._binning.intervals import Censored
 from htf_jax._bootstrap.draws import Draws, Seeds, draw, gamma, resampled
-from htf_jax._density.curve import NO_MASS, Curve, build_curve
+from htf_jax._density.curve import NO_MASS, Curve
+from htf_jax._density.outline import Outline
 from htf_jax._density.record import Candidates, Choice, Record, Smoothing
 from htf_jax._rowwise import Indices, by_size, only_where, resized, take
 from htf_jax._selection.candidates import Smoothed, Smoother, Tables, select
@@ -108,7 +109,9 @@ def _refit(smoothing: Smoothing, slots: int, parent: Record, seeds: Seeds) -> Re
 
     status, full = xp.where(parent.status == 0, found.status, parent.status), parent.binned.slots
     found, binned = found.with_slots(full), parent.binned._replace(tails=tails)
-    curve = build_curve(found.log_counts, binned, parent.domain.support, status, smoothing.periodic)
+    curve = Outline(binned, parent.domain.support, smoothing.periodic).curve(
+        found.log_counts, status
+    )
     return Refits(resized(counts, full, 0.0), curve, found.choice, status)
 
 

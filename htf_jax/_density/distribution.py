@@ -39,7 +39,7 @@ def _pieces(curve: Curve, index: NdArray | None = None) -> _Piece:
         stop = pick(breaks, index + 1)
     limits = np.finfo(start.dtype)
     width = xp.where(stop > start, stop - start, limits.eps * abs(start) + limits.tiny**0.25)
-    return _Piece(start, stop, width, log_mass, tilt < 0, xp.where(tilt < 0, -tilt, tilt))
+    return _Piece(start, stop, width, log_mass, falling := tilt < 0, xp.where(falling, -tilt, tilt))
 
 
 def _locate(curve: Curve, table: NdArray, value: NdArray) -> NdArray:

@@ -118,15 +118,18 @@ def _in_jax(
 def _in_numpy(question: Question, record: Record, labels: Labels, x: Values) -> NdArray:
     """Works through the batch in blocks, along its longest axis."""
     batch, takes_points = record.status.shape, question in TAKE_POINTS
-    rows = jax.tree.map(np.asarray, (record.curve, record.domain, record.status))
-    offset = rows[1].offset if takes_points and rows[1].offset.any() else 0.0
+    leaves, tree = jax.tree.flatten((record.curve, record.domain, record.status))
+    leaves, offsets = list(map(np.asarray, leaves)), np.asarray(record.domain.offset)
+    offset = offsets if takes_points and possibly(offsets) else 0.0
     points = np.asarray(read_points(x, "x", labels.time if takes_points else None, offset))
-    found = np.empty(np.broadcast_shapes(points.shape, batch))
+    found = np.empty(np.broadcast_shapes(points.shape, batch) if batch else points.shape)
     points = points if points.shape == found.shape else np.broadcast_to(points, found.shape)
 
     def work(spans: tuple[slice, ...]) -> None:
         block: tuple[EllipsisType | slice, ...] = (..., *spans)
-        curve, domain, status = jax.tree.map(lambda x: np.asarray(x[spans], np.float64), rows)
+        curve, domain, status = jax.tree.unflatten(
+            tree, [np.asarray(x[spans], float) for x in leaves]
+        )
         own = points[block]
         with np.errstate(all="ignore"):
             if takes_points and getattr(x, "dtype", None) == np.float32:
@@ -142,9 +145,7 @@ def _in_numpy(question: Question, record: Record, labels: Labels, x: Values) -> 
         spans = (slice(start, start + step) for start in range(0, longest, step))
         blocks = [(*blocks[0][:axis], span, *blocks[0][axis + 1 :]) for span in spans]
     threaded(work, blocks)
-    return (
-        in_user_units(found, rows[1].offset, labels.time) if question in GIVE_POINTS else found[()]
-    )
+    return in_user_units(found, offsets, labels.time) if question in GIVE_POINTS else found[()]
 
 
 def for_jax(domain: Domain, x: Values, time: str | None) -> tuple[Domain, jax.Array]:
@@ -173,13 +174,11 @@ def ask(question: Question, record: Record, labels: Labels, x: Values = 0.0) -> 
     if on_device := stays_on_device((record.curve, record.domain, x)):
         domain, x = for_jax(record.domain, x, labels.time if question in TAKE_POINTS else None)
     shape, batch = np.shape(x), record.status.shape  # type: ignore[arg-type]
-    try:
-        np.broadcast_shapes(shape, batch)
-    except ValueError:
+    if any(a != b and 1 not in (a, b) for a, b in zip(shape[::-1], batch[::-1], strict=False)):
         raise ValueError(
             f"Points of shape {shape} do not broadcast against densities of shape {batch}. "
             "For a common grid, pass grid[:, None]."
-        ) from None
+        )
     if on_device:
         return _in_jax(question, labels.smoothing.periodic, record.curve, domain, record.status, x)
     value = _in_numpy(question, record, labels, x)

@@ -10,8 +10,9 @@ from htf_jax._arrays import NdArray, check_choice, check_size, is_traced
 from htf_jax._binning.binned import Domain, plain_histogram, standard_units
 from htf_jax._binning.intervals import OUTER_BINS, Censored, observe, place_edges
 from htf_jax._binning.sorting import effective_weights
-from htf_jax._density.curve import NO_MASS, build_curve, log_sum
+from htf_jax._density.curve import NO_MASS, log_sum
 from htf_jax._density.density import Density
+from htf_jax._density.outline import Outline
 from htf_jax._density.record import MAX_SLOTS, Candidates, Labels, Record, Smoothing
 from htf_jax._fitting.reporting import report
 from htf_jax._inputs.containers import Axis, Table, observations_last, read_samples
@@ -105,7 +106,7 @@ def _fit_rows(rows: _Row, k: int, tau: float | str, bins: int) -> Record:
     log_counts = log_sum(np.where(logs > NO_MASS, logs, NO_MASS), 1)[:, 0]
     # The histogram shows each interval's share spread by the fit.
     binned = bare._replace(counts=np.maximum(expected_counts(np.exp(log_counts), seen), 0))
-    curve = build_curve(log_counts, binned, rows.domain.support, status, False)
+    curve = Outline(binned, rows.domain.support, False).curve(log_counts, status)
     choice = jax.tree.map(lambda x: select(x, best)[:, 0], choices)._replace(
         df=(weight * choices.df).sum(1)
     )

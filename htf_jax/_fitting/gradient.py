@@ -16,7 +16,8 @@ from jax import lax
 from htf_jax._arrays import NdArray, Rows
 from htf_jax._binning.counting import Binning, linear_counts
 from htf_jax._binning.sorting import effective_weights
-from htf_jax._density.curve import Curve, build_curve
+from htf_jax._density.curve import Curve
+from htf_jax._density.outline import Outline
 from htf_jax._density.record import Candidates, Record
 from htf_jax._fitting.pipeline import Options
 from htf_jax._rowwise import add_up, resized, search
@@ -66,8 +67,8 @@ def _curve(options: Options, *one_row: Variables | Record | Candidates) -> Curve
         rungs = candidates.tau.shape[1] // weights.shape[1]
         weights = jnp.repeat(resized(weights, smoother.differences, 1), rungs, 1)
     log_counts = smoother.mean_log_counts(candidates, smoother.solve(candidates, weights=weights))
-    curve = build_curve(
-        log_counts, binned, record.domain.support, record.status, smoothing.periodic
+    curve = Outline(binned, record.domain.support, smoothing.periodic).curve(
+        log_counts, record.status
     )
     return jax.tree.map(lambda x: x[0], curve)
 

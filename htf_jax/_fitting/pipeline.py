@@ -7,15 +7,14 @@ import numpy as np
 from jaxtyping import Float, UInt32
 
 from htf_jax._arrays import NdArray
-from htf_jax._binning.binned import Binned
 from htf_jax._binning.counting import Binning, Histograms, bin_rows
 from htf_jax._binning.sorting import Samples
 from htf_jax._binning.tails import with_tails
-from htf_jax._density.curve import build_curve
+from htf_jax._density.outline import Outline
 from htf_jax._density.record import Candidates, Record, Smoothing
 from htf_jax._rowwise import by_size
 from htf_jax._selection.averaging import start_average
-from htf_jax._selection.candidates import Smoothed, Smoother
+from htf_jax._selection.candidates import Smoother
 from htf_jax._selection.rules import choose
 from htf_jax._status import Status, first_fault
 
@@ -36,29 +35,31 @@ class Options(NamedTuple):
     smoothing: Smoothing
 
 
-def _smooth(
+def _estimate(
     smoothing: Smoothing, slots: int, histograms: Histograms, request: Request
-) -> tuple[Binned, Smoothed]:
-    """The histograms with their tails, and their estimates, which are found in so many slots."""
-    (binned, observed, reading), (_, tau, key, adjust) = histograms, request
+) -> tuple[Record, Candidates]:
+    """The results for histograms that are smoothed in so many slots."""
+    (binned, observed, (domain, *sizes, status)), (_, tau, key, adjust) = histograms, request
     smoother = Smoother(binned.with_slots(slots), smoothing)
     if smoothing.rule == "auto":
         finish = start_average(smoother, None if adjust is None else adjust[:, None])
     else:
         finish = partial(choose, smoother, tau, key)
-    binned = with_tails(binned, observed, reading.domain.zero)  # while the solver runs
-    return binned, finish().with_slots(binned.slots, smoother.turns)
+    # The default's solver is running now, so this takes no time of its own.
+    binned = with_tails(binned, observed, domain.zero)
+    outline = Outline(binned, domain.support, smoothing.periodic)
+    bad = False if adjust is None else ~((adjust > 0) & (adjust < np.inf))
+    failed = (status := first_fault([(status != 0, status), (bad, Status.BAD_ADJUST)])) != 0
+
+    found = finish().with_slots(binned.slots, smoother.turns)
+    status = smoother.xp.where(failed, status, found.status)
+    described = outline.curve(found.log_counts, status), found.choice, found.pilot, found.relaxation
+    return Record._make([domain, *sizes, status, binned, *described, None]), found.candidates
 
 
 def fit_rows(request: Request, options: Options) -> tuple[Record, Candidates]:
     """Each row's record, and the candidates that make up its estimate."""
-    binning, smoothing = options
-    histograms = bin_rows(request.samples, binning)
+    histograms = bin_rows(request.samples, options.binning)
     rows = histograms, request._replace(samples=None)  # type: ignore[arg-type]
-    slots, (domain, *sizes, status) = histograms.binned.own_slots(), histograms.reading
-    binned, found = by_size(slots, binning.slots, partial(_smooth, smoothing), rows)
-    bad = False if request.adjust is None else ~((request.adjust > 0) & (request.adjust < np.inf))
-    status = first_fault([(status != 0, status), (bad, Status.BAD_ADJUST), (True, found.status)])
-    curve = build_curve(found.log_counts, binned, domain.support, status, smoothing.periodic)
-    chosen = found.choice, found.pilot, found.relaxation, None
-    return Record._make([domain, *sizes, status, binned, curve, *chosen]), found.candidates
+    estimate = partial(_estimate, options.smoothing)
+    return by_size(histograms.binned.own_slots(), options.binning.slots, estimate, rows)

@@ -75,5 +75,5 @@ def report(density: Density, sample: Samples | None) -> None:
     """Raises for one sample that failed, or else warns. `sample` gives an error its detail."""
     report_failures(density, sample)
     binned = density._record.binned
-    if is_readable(density.status) and (binned.blocks is not None or binned.noise is not None):
+    if (binned.blocks is not None or binned.noise is not None) and is_readable(density.status):
         _report_little_information(density)

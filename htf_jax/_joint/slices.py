@@ -5,7 +5,7 @@ import numpy as np
 from htf_jax._arrays import Codes, Column, Rows, namespace
 from htf_jax._binning.adaptive import distinct_edges
 from htf_jax._binning.binned import open_ends, plain_histogram
-from htf_jax._density.curve import build_curve
+from htf_jax._density.outline import Outline
 from htf_jax._density.record import Candidates, Choice, Record
 from htf_jax._joint.cells import middles
 from htf_jax._joint.chart import Axis
@@ -50,7 +50,7 @@ def _as_density(record: JointRecord, which: int, edges: Rows, mass: Rows, status
     tails = xp.maximum(tails, 1e-12) * open_ends(cuts, domain.support)
     counts = mass * xp.maximum(record.effective_size[:, None], 1.0)
     binned = plain_histogram(cuts, counts, bins, domain.support)._replace(tails=tails)
-    curve = build_curve(xp.log(mass + 1e-35), binned, domain.support, status, False)
+    curve = Outline(binned, domain.support, False).curve(xp.log(mass + 1e-35), status)
     choice = Choice(2 + 0 * status, np.nan * record.df, binned.unsmoothed, record.df)
     nothing = Candidates(*(0 * x[:, None] for x in (status, status, record.df, record.df)))
     sizes = record.size, record.effective_size, record.missing
