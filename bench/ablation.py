@@ -12,6 +12,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
@@ -25,6 +26,7 @@ from bench import real_data, shapes
 from bench.accuracy import LEAST_DENSITY
 from bench.densities import FURTHER, SMOOTH, STANDARD, Mixture, normal
 from bench.report import geometric_mean, table
+from htf_jax._selection import families, ladder, passes, relaxation
 
 LEVELS = (np.arange(500) + 0.5) / 500
 STAGES = ("htf_jax._binning.", "htf_jax._selection.")
@@ -170,11 +172,13 @@ def owners(name: str, within: tuple[str, ...] = STAGES) -> list[object]:
 
 @contextmanager
 def changed(changes: dict[str, object], within: tuple[str, ...] = STAGES) -> Iterator[None]:
-    """Concrete fits run their rules in NumPy, and so see a change at once."""
+    """Concrete fits see a change at once, unless it is in the passes, which are compiled again."""
     with ExitStack() as stack:
         for name, value in changes.items():
             for module in owners(name, within):
                 stack.enter_context(patch.object(module, name, value))
+                if module in (families, ladder, passes, relaxation):
+                    stack.enter_context(patch.object(passes, "_kernel", partial(passes._kernel)))
         yield
 
 
@@ -214,6 +218,9 @@ def main() -> None:
 
     def row(changes: dict[str, object]) -> list[str]:
         with changed(changes):
+            for group in cases.values():
+                for part in group:
+                    htf.fit(part.samples[0, 0])  # compiles
             found, own, taken = measure(cases, real)
             tails = f"{shapes.tail_error(options.seed) / far:.2f}"
             lost = f"{shapes.lost_variances(options.seed):.0%}"

@@ -13,7 +13,7 @@ from htf_jax._density.curve import NO_MASS, Curve
 from htf_jax._density.outline import Outline
 from htf_jax._density.record import Candidates, Choice, Record, Smoothing
 from htf_jax._rowwise import Indices, by_size, only_where, resized, take
-from htf_jax._selection.candidates import Smoothed, Smoother, Tables, select
+from htf_jax._selection.candidates import Smoothed, Smoother, Tables, blend, select
 from htf_jax._selection.censored import (
     CensoredProblem,
     censored_widths,
@@ -52,7 +52,7 @@ def _undersmoothed(drawn: Candidates, binned: Binned) -> Candidates:
 
 def _certified(smoother: Smoother, drawn: Candidates, weights: Tables | None) -> Smoothed:
     fits = smoother.solve(drawn, weights=weights)
-    return smoother.result(drawn, fits, smoother.df(drawn, fits))
+    return smoother.result(drawn, blend(drawn.weight, fits, smoother.df(drawn, fits)))
 
 
 def _smoothed(smoother: Smoother, parent: Record, drawn: Candidates, which: Indices) -> Smoothed:
@@ -64,7 +64,7 @@ def _smoothed(smoother: Smoother, parent: Record, drawn: Candidates, which: Indi
     family = which * relaxation.shape[1] // parent.pilot.tau.shape[1]
     weights = resized(select(relaxation, family), smoother.differences, 1)
     fits, df = fit_roughly(smoother, drawn, weights, REPLICATE_GAP)
-    rough = smoother.result(drawn, fits, df, rough=True)
+    rough = smoother.result(drawn, blend(drawn.weight, fits, df), rough=True)
     if xp is not np:
         return rough
 

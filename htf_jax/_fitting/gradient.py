@@ -22,7 +22,7 @@ from htf_jax._density.record import Candidates, Record
 from htf_jax._fitting.pipeline import Options
 from htf_jax._rowwise import add_up, resized, search
 from htf_jax._runtime.settings import standard_promotion
-from htf_jax._selection.candidates import Smoother
+from htf_jax._selection.candidates import Smoother, mean_log_counts
 
 
 class Variables(NamedTuple):
@@ -66,7 +66,8 @@ def _curve(options: Options, *one_row: Variables | Record | Candidates) -> Curve
     if weights is not None:
         rungs = candidates.tau.shape[1] // weights.shape[1]
         weights = jnp.repeat(resized(weights, smoother.differences, 1), rungs, 1)
-    log_counts = smoother.mean_log_counts(candidates, smoother.solve(candidates, weights=weights))
+    fits = smoother.solve(candidates, weights=weights)
+    log_counts = smoother.by_bin(mean_log_counts(candidates.weight, fits))
     curve = Outline(binned, record.domain.support, smoothing.periodic).curve(
         log_counts, record.status
     )

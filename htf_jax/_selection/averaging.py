@@ -1,8 +1,4 @@
-"""The default: average the candidates of the second pass, each by how well it fits.
-
-The constants were tuned on the densities of `bench.accuracy`, and `bench.ablation` shows what each
-is worth.
-"""
+"""The default: an average of many candidates, which `adjust` may make smoother or rougher."""
 
 from collections.abc import Callable
 
@@ -10,22 +6,19 @@ import numpy as np
 
 from htf_jax._arrays import Column
 from htf_jax._density.record import Candidates
-from htf_jax._selection.candidates import Each, Fits, Smoothed, Smoother, softmin
-from htf_jax._selection.passes import CANDIDATES, FINAL_GAP, Layout, Weights, start_passes
+from htf_jax._selection.candidates import Blend, Each, Smoothed, Smoother, blend, softmin
+from htf_jax._selection.families import CANDIDATES, Families
+from htf_jax._selection.passes import FINAL_GAP, start_passes
+from htf_jax._selection.relaxation import ByFamily
 from htf_jax._selection.rough import Scaled, fit_roughly
 
-# The final score is loss + 1.2·df + 6·log df. The first knots cost most, so that simple shapes
-# stay simple while rich ones keep their detail.
-DF_COST, LOG_DF_COST, TEMPERATURE = 1.2, 6.0, 1.8
-# Over n: the df, up to a normal law's 3, that are spared the log, lest few points come out flat.
-SMALL_SAMPLE_FREE_DF = 80.0
 # `adjust` tries bandwidths within this factor of its guess, and weighs them by their log df.
 ADJUST_RANGE, ADJUST_SPREAD = 3.0, 0.15
 
 
 def _adjusted(
-    smoother: Smoother, final: Candidates, weights: Weights, df: Each, adjust: Column
-) -> tuple[Candidates, Fits, Each]:
+    smoother: Smoother, final: Candidates, weights: ByFamily, df: Each, adjust: Column
+) -> tuple[Candidates, Blend]:
     """The same families with their df divided by `adjust`, as a wider kernel's would be."""
     rungs = CANDIDATES // weights.shape[1]
     xp, k, rung = smoother.xp, final.degree, np.arange(CANDIDATES) % rungs
@@ -38,23 +31,21 @@ def _adjusted(
     away = xp.where(fits.status == 0, (xp.log(df / wanted) / ADJUST_SPREAD) ** 2 / 2, np.inf)
     share = softmin(away[:, family])[:, np.arange(CANDIDATES), rung] * (fits.status == 0)
     weight = share * final.weight[:, family].sum(2) + 1e-30
-    return again._replace(weight=weight / weight.sum(1, keepdims=True)), fits, df
+    weight /= weight.sum(1, keepdims=True)
+    return again._replace(weight=weight), blend(weight, fits, df)
 
 
 def start_average(smoother: Smoother, adjust: Column | None = None) -> Callable[[], Smoothed]:
     """Starts the default estimate of each histogram. Calling the result finishes it."""
     second_pass = start_passes(smoother, given := Scaled.of(smoother))
-    xp, layout, zero = smoother.xp, Layout.of(smoother.smoothing.k), 0 * smoother.bins
-    degree, scale = layout.degree + zero, layout.scale + zero
-    free = xp.minimum(1 + SMALL_SAMPLE_FREE_DF / xp.maximum(smoother.total, 1e-9), 3.0)
+    families, zero = Families(smoother.smoothing.k), 0 * smoother.bins
+    degree, scale = families.degree + zero, families.scale + zero
 
     def finish() -> Smoothed:
-        tau, weights, fits, df, loss = second_pass()
-        df = df.astype(free.dtype)
-        scores = loss + DF_COST * df + LOG_DF_COST * xp.log(xp.maximum(df, free))
-        final = Candidates(degree, scale, tau * given.unit, softmin(scores / TEMPERATURE))
+        (tau, weights), weight, df, average = second_pass()
+        final = Candidates(degree, scale, tau * given.unit, weight.astype(given.unit.dtype))
         if adjust is not None:
-            final, fits, df = _adjusted(smoother, final, weights, df, adjust)
-        return smoother.result(final, fits, df, rough=True)._replace(relaxation=weights)
+            final, average = _adjusted(smoother, final, weights, df, adjust)
+        return smoother.result(final, average, rough=True)._replace(relaxation=weights)
 
     return finish

@@ -9,7 +9,7 @@ from htf_jax._arrays import Codes, NdArray, Rows, namespace
 from htf_jax._binning.binned import Binned
 from htf_jax._density.curve import NO_MASS, log_sum
 from htf_jax._density.record import Candidates, Choice, Smoothing
-from htf_jax._rowwise import clip, first_least, preceded, resized, take
+from htf_jax._rowwise import clip, first_least, possibly, preceded, resized, take
 from htf_jax._selection.freedom import smoother_trace
 from htf_jax._solvers.arguments import DEFAULT_TOL, METHODS_FOR, run
 from htf_jax._solvers.problem import Inputs, Settings
@@ -26,6 +26,16 @@ class Fits(NamedTuple):
     jumps: Tables
     half_deviance: Each  # infinite if the candidate failed
     status: Int[NdArray, "rows candidates"]
+
+
+class Blend(NamedTuple):
+    """The weighted mean of some fits, and what describes the heaviest of them."""
+
+    log_counts: Rows
+    df: Float[NdArray, " rows"]
+    heaviest: Int[NdArray, "rows 1"]
+    jumps: Rows
+    status: Codes
 
 
 class Smoothed(NamedTuple):
@@ -74,6 +84,20 @@ def fitted_logs(theta: Tables, good: Bool[NdArray, "rows candidates"], exposure:
     xp = namespace(theta)
     logs = xp.log(xp.where(exposure > 0, exposure, 1.0)).astype(theta.dtype)
     return xp.where((exposure > 0) & good[..., None], theta + logs, NO_MASS)
+
+
+def mean_log_counts(weight: Each, fits: Fits) -> Rows:
+    """The log of the weighted mean of the fitted counts."""
+    xp, logs, used = namespace(weight), fits.log_counts, weight > 0
+    log_weight = xp.where(used, xp.log(xp.where(used, weight, 1.0)), NO_MASS)
+    return log_sum(logs + log_weight[..., None].astype(logs.dtype), 1)[:, 0]
+
+
+def blend(weight: Each, fits: Fits, df: Each) -> Blend:
+    """A candidate of no weight may have failed."""
+    best, df = first_least(-weight), namespace(weight, df).where(weight > 0, weight * df, 0.0)
+    jumps, status = (select(x, best)[:, 0] for x in (fits.jumps, fits.status))
+    return Blend(mean_log_counts(weight, fits), df.sum(1), best, jumps, status)
 
 
 class Smoother:
@@ -160,37 +184,38 @@ class Smoother:
             / self.turns
         )
 
-    def mean_log_counts(self, candidates: Candidates, fits: Fits) -> Rows:
-        """The log of the weighted mean of the fitted counts, in the histograms' own slots."""
-        xp, binned, slots, used = self.xp, self.binned, self.binned.slots, candidates.weight > 0
-        log_weight = xp.where(used, xp.log(xp.where(used, candidates.weight, 1.0)), NO_MASS)
-        logs = fits.log_counts + log_weight[..., None].astype(fits.log_counts.dtype)
-        logs = log_sum(logs, 1)[:, 0].astype(binned.counts.dtype)
-        fitted = logs[:, :slots]
+    def by_bin(self, log_counts: Rows) -> Rows:
+        """Fitted log counts in the histograms' own slots and units."""
+        xp, binned, slots = self.xp, self.binned, self.binned.slots
+        log_counts = log_counts.astype(binned.counts.dtype)
+        fitted = log_counts[:, :slots]
         if self.smoothing.periodic:
             widths = binned.widths[:, 0]
             share = clip((xp.cumsum(widths, 1) - widths / 2) / self.bins, 1e-6, 1 - 1e-6)
-            second = take(logs, self.index[:slots] + self.bins)
+            second = take(log_counts, self.index[:slots] + self.bins)
             fitted = xp.logaddexp(fitted + xp.log(share), second + xp.log1p(-share))
         fitted = fitted if binned.noise is None else fitted + xp.log(binned.noise)
-        return xp.where(binned.unsmoothed, xp.log(xp.maximum(binned.counts, 1e-30)), fitted)
+        if possibly(binned.unsmoothed):
+            fitted = xp.where(binned.unsmoothed, xp.log(xp.maximum(binned.counts, 1e-30)), fitted)
+        return fitted
 
-    def result(self, candidates: Candidates, fits: Fits, df: Each, rough: bool = False) -> Smoothed:
+    def result(self, candidates: Candidates, average: Blend, rough: bool = False) -> Smoothed:
         """The average of the candidates, described by its heaviest."""
-        xp, best, binned = self.xp, first_least(-candidates.weight), self.binned
-        degree, tau, status = (
-            take(x, best) for x in (candidates.degree, candidates.tau, fits.status)
-        )
-        # A knot is shown at the middle of the bins that its difference spans.
-        source = self.index[: binned.slots] - (degree + 1) // 2
-        size = abs(select(fits.jumps, best)[:, 0])
+        binned, status, size = self.binned, average.status, abs(average.jumps)
+        df = average.df.astype(binned.counts.dtype)
+        degree, tau = (take(x, average.heaviest) for x in (candidates.degree, candidates.tau))
         if rough:  # such a fit spreads a knot over its neighbours
             beside = resized(preceded(0, size), size.shape[1] + 2, 0)
             size *= (size > beside[:, :-2]) & (size >= beside[:, 2:])
-        knots = take(size > 0, source)
-        smoothed = (self.exposure[:, 0] > 0).any(1)
-        df = xp.where(candidates.weight > 0, candidates.weight * df, 0.0).sum(1)
-        df = xp.where(smoothed, df, 0.0) + binned.unsmoothed.sum(1)
-        choice = Choice(degree[:, 0], tau[:, 0], knots & (source >= 0) & binned.in_use, df)
-        log_counts = self.mean_log_counts(candidates, fits)
-        return Smoothed(log_counts, choice, status[:, 0] * smoothed, candidates, candidates)
+        # A knot is shown at the middle of the bins that its difference spans.
+        index = self.index[: binned.slots]
+        source = index - (degree + 1) // 2
+        knots = take(size > 0, source) & (source >= 0) & (index < self.bins)
+        if possibly(binned.unsmoothed):
+            smoothed = (self.exposure[:, 0] > 0).any(1)
+            df, status = (
+                self.xp.where(smoothed, df, 0.0) + binned.unsmoothed.sum(1),
+                status * smoothed,
+            )
+        choice = Choice(degree[:, 0], tau[:, 0], knots, df)
+        return Smoothed(self.by_bin(average.log_counts), choice, status, candidates, candidates)

@@ -9,9 +9,17 @@ from htf_jax._arrays import NdArray, Rows
 from htf_jax._density.record import Candidates, Smoothing
 from htf_jax._keys import from_words
 from htf_jax._rowwise import first_least
-from htf_jax._selection.candidates import Each, Smoothed, Smoother, half_deviance, select, softmin
+from htf_jax._selection.candidates import (
+    Each,
+    Smoothed,
+    Smoother,
+    blend,
+    half_deviance,
+    select,
+    softmin,
+)
+from htf_jax._selection.families import CANDIDATES, PILOT_TEMPERATURE
 from htf_jax._selection.ladder import first_knot, l1_ladder, l2_ladder
-from htf_jax._selection.passes import CANDIDATES, PILOT_TEMPERATURE
 
 PATH_LENGTH = {"aic": 64, "cv": 32, "aic-grid": 5, "fixed": 1}
 PAPER_TAU = 0.148  # times n: the middle of the paper's five values, λ* = n·‖Δ⁻‖∞/bins
@@ -90,4 +98,4 @@ def choose(smoother: Smoother, tau: Float[NdArray, " rows"] | None, keys: Keys |
     pilot = candidates._replace(weight=softmin(score / PILOT_TEMPERATURE))
     best = first_least(xp.round(score, 6))
     candidates, fits, df = jax.tree.map(lambda x: select(x, best), (candidates, fits, df))
-    return smoother.result(candidates, fits, df)._replace(pilot=pilot)
+    return smoother.result(candidates, blend(candidates.weight, fits, df))._replace(pilot=pilot)
