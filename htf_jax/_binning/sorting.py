@@ -187,11 +187,7 @@ def sort_samples(
         resized(values, slots, np.nan), weights, keep_order
     )
     size = length - missing if cumulative is None else (~xp.isnan(values)).sum(1)
-
-    def extremes(values: Rows, size: NdArray) -> Pair:
-        return take(values, xp.maximum(size[:, None] - 1, 0) * np.array([0, 1]))
-
-    ends = extremes(values, size)
+    ends = take(values, xp.maximum(size[:, None] - 1, 0) * np.array([0, 1]))
     outside, overstep = ~(low < high)[:, 0], possibly((ends < low) | (ends > high))
     if overstep:
         outside |= samples.beyond(ends, samples.bounds).any(1)
@@ -227,7 +223,8 @@ def sort_samples(
     if cumulative is not None:
         values = _without_negligible_ends(values, cumulative)
     # Values of both signs may be differences, whose rounding is that of a typical value.
-    middle = take(values, (size[:, None] - np.array([0, 1])) // 2).sum(1, keepdims=True) / 2
+    marks = take(values, (size[:, None] * np.array([0, 2, 1, 1]) - np.array([0, 1, 0, 1])) // 2)
+    middle = (marks[:, 2:3] + marks[:, 3:]) / 2
     typical = abs(middle * both_signs + (domain.origin / domain.scale)[:, None])
-    resolution, ends = TIED * limits.eps * typical + 1e8 * limits.tiny, extremes(values, size)
+    resolution, ends = TIED * limits.eps * typical + 1e8 * limits.tiny, marks[:, :2]
     return Sorted(values, size[:, None], total, cumulative, ends, resolution, order), reading

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
 from htf_jax._arrays import NdArray, namespace
@@ -25,7 +26,9 @@ class Curve(NamedTuple):
 
 def mean_height(fall: NdArray) -> NdArray:
     """The mean of exp(−t) for t from 0 to `fall`."""
-    xp, small = namespace(fall), fall < 1e-3
+    if (xp := namespace(fall)) is np:  # the series is for the derivative's sake
+        return np.expm1(drop := np.minimum(-fall, -1e-30)) / drop
+    small = fall < 1e-3
     safe, t = xp.where(small, 1.0, fall), xp.where(small, fall, 0.0)
     return xp.where(small, 1 - t * (1 / 2 - t * (1 / 6 - t / 24)), -xp.expm1(-safe) / safe)
 

@@ -83,7 +83,8 @@ class _Tails:
             abs(self.stop - self.start),
             (abs(support - ends) * present)[..., None],
         )
-        self.reach = xp.expm1(self.power * DEPTHS) / self.power  # of the pieces, in decay lengths
+        self.depth = DEPTHS + 0 * self.power
+        self.reach = xp.expm1(self.power * self.depth) / self.power  # in decay lengths
 
     def _mass_and_decay(self, height: Pair) -> tuple[Pair, Pair]:
         """A tail starts at the curve's log height, and decays at the rate that gives its mass."""
@@ -102,8 +103,10 @@ class _Tails:
         """The outer breaks, log masses and tilts of each tail's pieces, from the bins outwards."""
         xp, power, room, sides = namespace(height), self.power, self.room, SIDES[:, None]
         log_mass, decay = (x[..., None] for x in self._mass_and_decay(height))
-        near = xp.where(within := (near := self.reach * decay) < room, near, room)
-        depth = xp.where(within, DEPTHS, xp.log1p(power * near / decay) / power)
+        near, depth = self.reach * decay, self.depth
+        if possibly(cut := near >= room):
+            near = xp.where(cut, room, near)
+            depth = xp.where(cut, xp.log1p(power * near / decay) / power, depth)
         last_decay = decay * xp.exp(power * depth[..., -1:])
         length = xp.minimum(TAIL_LENGTH * last_decay, self.most - near[..., -1:])
         real = (fall := steps(depth)) > np.finfo(depth.dtype).eps

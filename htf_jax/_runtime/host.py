@@ -29,9 +29,9 @@ FEWEST_TILES = 4
 
 def gathered(work: Callable[[range], PyTree], spans: list[range], batch: tuple[int, ...]) -> PyTree:
     """The first rows of each span's work, on all cores, put together in the batch's shape."""
-    size, lock, whole = math.prod(batch), threading.Lock(), list[np.ndarray]()
     if len(spans) == 1:
         return _first_rows(work(spans[0]), batch)
+    size, lock, whole = math.prod(batch), threading.Lock(), list[np.ndarray]()
 
     def put(span: range) -> PyTreeDef:
         leaves, tree = jax.tree.flatten(work(span))
@@ -46,8 +46,8 @@ def gathered(work: Callable[[range], PyTree], spans: list[range], batch: tuple[i
 
 
 def _first_rows(rows: PyTree, batch: tuple[int, ...]) -> PyTree:
-    size = math.prod(batch)
-    return jax.tree.map(lambda x: np.asarray(x)[:size].reshape(batch + x.shape[1:]), rows)
+    size, (leaves, tree) = math.prod(batch), jax.tree.flatten(rows)
+    return tree.unflatten([x[:size].reshape(batch + x.shape[1:]) for x in map(np.asarray, leaves)])
 
 
 def _one_tile(job: Job, tile: PyTree) -> PyTree:
