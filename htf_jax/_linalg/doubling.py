@@ -103,7 +103,7 @@ class Doubling(Sweeps):
         move = self._matrix(lambda row: step.pull(row, spacing), zeros[0]).swapaxes(0, 1)
         nothing = jnp.zeros_like(move)
         noise = nothing.at[-1, -1].set(jnp.sqrt(system.variance))
-        own = jnp.stack(step.observe(zeros, jnp.sqrt(system.curvature), self.entry()))
+        own = jnp.stack(step.observe(zeros, jnp.sqrt(system.curvature), self.grid.entry))
         root = _double(_join_runs, (move, noise, _triangular(nothing.at[0].set(own))), 1)[2]
         diagonal = [root[i, i] for i in range(order)]
         divisor = [jnp.where(d > 0, d, 1.0) for d in diagonal]
@@ -123,7 +123,7 @@ class Doubling(Sweeps):
         def pull(score: State, drift: Array = zeros[0]) -> State:
             return step.pull_score(score, gains, done.variance, drift, spacing)
 
-        own = jnp.stack(step.observe(pull(zeros, drift), score, self.entry()))
+        own = jnp.stack(step.observe(pull(zeros, drift), score, self.grid.entry))
         carried = _double(_compose, (self._matrix(pull, zeros[0]), own[:, None]), 1)[1][:, 0]
         factors = Factors(gains, damping, damping * _following(carried[-1]))
         return done._replace(score=tuple(carried[:, 0]), factors=factors, drift=drift)
@@ -142,4 +142,4 @@ class Doubling(Sweeps):
         first = jnp.stack(step.first_state(done.cost, done.score, self.grid.idle))[:, None, None]
         later = _product(move, first) + offset
         state = tuple(jnp.concatenate([first, later[:, :, :-1]], 2)[:, 0])
-        return step.log_rate(state, self.entry()), advance(state, load, done.drift)[1]
+        return step.log_rate(state, self.grid.entry), advance(state, load, done.drift)[1]

@@ -6,6 +6,7 @@ Differences are stored one per bin; those that would reach past the last bin are
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -23,6 +24,7 @@ class Grid(NamedTuple):
     order: int
     spacing: tuple[Table, ...] | None  # the step from state i + 1 to state i; None if all are 1
     idle: Int[Array, " lanes"] | None  # how many of the lowest states each lane leaves unused
+    entry: tuple[Lanes, ...] | None = None  # 1 at the next state, which is θ, and 0 at the others
 
 
 def _ahead(table: Table, rows: int = 1) -> Table:
@@ -46,7 +48,8 @@ def make_grid(order: int, shape: tuple[int, ...], gaps: Table | None, degree: Ar
     spacing = (
         sum(jnp.where(idle == i - n, means[n], 0.0) for n in range(i + 1)) for i in range(order - 1)
     )
-    return Grid(order, tuple(map(jnp.asarray, spacing)), idle)
+    entry = tuple((idle == i).astype(np.float32) for i in range(order))
+    return Grid(order, tuple(map(jnp.asarray, spacing)), idle, entry)
 
 
 def has_difference(grid: Grid, bins: int) -> Bool[Array, "bins lanes"]:

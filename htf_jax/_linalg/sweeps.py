@@ -7,7 +7,7 @@ to be written over, which saves filling new ones.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,11 +50,7 @@ class Sweeps:
     grid: Grid
     cpu: bool
     enclosed: bool = False  # whether the caller compiles the sweeps within a kernel of its own
-
-    def entry(self) -> State | None:
-        """Marks θ's place in each lane's state."""
-        idle = self.grid.idle
-        return None if idle is None else tuple(1.0 * (idle == i) for i in range(self.grid.order))
+    parts: ClassVar[int] = 1  # the lanes that hold one problem
 
     def steps(self, spacing: State | None) -> Spacing:
         """The spacing, with unit steps written out."""
@@ -89,7 +85,7 @@ class Sweeps:
 
     def eliminate(self, system: Terms, over: Factors | None = None) -> Elimination:
         """Factors the system, and carries its right-hand side."""
-        entry = self.entry()
+        entry = self.grid.entry
 
         def back(carry: tuple[Cost, State], inputs: PyTree) -> PyTree:
             (cost, score), row, spacing = carry, inputs[0], self.steps(inputs[1])
@@ -109,7 +105,7 @@ class Sweeps:
 
     def reload(self, done: Elimination, score: Table, drift: Table) -> Elimination:
         """Carries a new right-hand side through a system that is already factored."""
-        entry, (gains, damping, load) = self.entry(), done.factors
+        entry, (gains, damping, load) = self.grid.entry, done.factors
 
         def back(carried: State, inputs: PyTree) -> PyTree:
             score, drift, spacing, gains, damping, variance = inputs
@@ -125,7 +121,7 @@ class Sweeps:
         self, done: Elimination, over: tuple[Table, Table] | None = None
     ) -> tuple[Table, Table]:
         """dθ and dv."""
-        entry, (gains, _, load) = self.entry(), done.factors
+        entry, (gains, _, load) = self.grid.entry, done.factors
 
         def forward(state: State, inputs: PyTree) -> PyTree:
             gains, load, variance, drift, spacing = inputs

@@ -93,7 +93,7 @@ def _dispatches(
     job = job._replace(cpu_lanes=min(job.cpu_lanes, max(HOST_LANES // job.width, 1)))
     size, (leaves, tree) = math.prod(batch), jax.tree.flatten(rows)
     leaves, (lanes, run) = [flatten(np.asarray(x), batch) for x in leaves], _shape(job, size)
-    program = quick_jit(_one_tile if run == 1 else _run_of_tiles, 0)
+    program = quick_jit(_one_tile if run == 1 else _run_of_tiles, job.hurried)
 
     def send(span: range) -> PyTree:
         # The last row fills the rest. A shared leaf would make a second program.

@@ -32,10 +32,16 @@ TESTED_RELEASES = ("0.10.0", "0.10.2", "0.12.1")
 SHORTEST_TAGGED = 8  # XLA rewrites the shortest loops, and they gain nothing
 # On a CPU these make the solvers quicker to compile and to run. JAX takes them only
 # for an outermost `jit`.
-QUICK_COMPILE = {
+QUICK_COMPILE: dict[str, object] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 2,
     "xla_cpu_prefer_vector_width": 512,
+}
+# These take a fifth off the first fit. That pass would make one kernel of the whole program, which
+# only one core could compile.
+HURRIED_COMPILE: dict[str, object] = {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
 }
 TRIAL_SECONDS = 300
 _deciding = threading.Lock()
@@ -100,11 +106,11 @@ def fast_path() -> FastPath:
 
 
 @cache
-def compiler_options() -> dict[str, bool | int]:
-    """Those of `QUICK_COMPILE` that this release accepts."""
-    accepted: dict[str, bool | int] = {}
+def compiler_options(hurried: bool = False) -> dict[str, object]:
+    """Those of the options above that this release accepts."""
+    accepted: dict[str, object] = {}
     nothing = jax.jit(lambda x: x).lower(np.int32(0))
-    for name, value in QUICK_COMPILE.items():
+    for name, value in (QUICK_COMPILE | HURRIED_COMPILE if hurried else QUICK_COMPILE).items():
         with suppress(Exception):
             nothing.compile({name: value})
             accepted[name] = value
@@ -112,10 +118,9 @@ def compiler_options() -> dict[str, bool | int]:
 
 
 @cache
-def quick_jit(function: Callable[..., T], *static_argnums: int) -> jax.stages.Wrapped:
-    """`jax.jit`, for concrete arguments on a CPU."""
-    options = compiler_options() or None
-    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+def quick_jit(function: Callable[..., T], hurried: bool) -> jax.stages.Wrapped:
+    """`jax.jit`, for concrete arguments on a CPU. The first is static."""
+    return jax.jit(function, static_argnums=0, compiler_options=compiler_options(hurried) or None)
 
 
 def _tagged(work: Callable[[], T]) -> T:

@@ -20,7 +20,7 @@ from htf_jax._selection.families import CANDIDATES, Families
 from htf_jax._selection.ladder import noise_ladder
 from htf_jax._selection.relaxation import ByFamily, relaxation
 from htf_jax._selection.rough import ROUGH_STEPS, Scaled, rough_settings
-from htf_jax._solvers.approximate import Approximation, rough_job
+from htf_jax._solvers.approximate import Approximation, approximate_folded, rough_job
 from htf_jax._solvers.problem import Inputs, Settings
 
 # The duality gaps per bin, in log likelihood, at which the two passes stop. Less gains nothing.
@@ -64,6 +64,7 @@ class _Passes:
             jnp.where(scale == 0, _in_lanes(table[:, :1]), _in_lanes(table[:, 1:]))
             for table in (given.exposure, given.gaps)
         )
+        self.degrees = degree
         self.degree = degree.astype(np.int32) if choices.k is None else None
 
     def first_plan(self) -> Plan:
@@ -76,11 +77,13 @@ class _Passes:
         tau, weights, tol = map(_in_lanes, (*plan, self.given.tolerance(gap)))
         steps = np.full(1, ROUGH_STEPS, np.int32)
         tile = Inputs(self.counts, tau, tol, steps, self.exposure, weights, self.gaps, self.degree)
-        job, rows = (
-            rough_job(self.choices.solver, len(self.counts)),
-            jax.tree.map(jnp.transpose, tile),
-        )
-        return jax.tree.map(jnp.transpose, in_tiles(job, self.platform, len(tau), rows))
+        rows, settings = jax.tree.map(jnp.transpose, tile), self.choices.solver
+        job = rough_job(settings, len(self.counts))
+        if self.platform == "cpu" and settings.sweep != "parallel" and len(tau) <= job.cpu_lanes:
+            found = approximate_folded(rows, self.degrees, settings)
+        else:
+            found = in_tiles(job, self.platform, len(tau), rows)
+        return jax.tree.map(jnp.transpose, found)
 
     def fits(self, found: Approximation) -> tuple[Fits, Each]:
         found, exposure = jax.tree.map(
@@ -121,7 +124,7 @@ def _kernel(given: Scaled, choices: _Choices, platform: str) -> SecondPass:
 def start_passes(smoother: Smoother, given: Scaled) -> Callable[[], SecondPass]:
     """Starts both passes. Calling the result waits for them."""
     settings = rough_settings(smoother)
-    job = rough_job(settings, len(smoother.index)).for_groups(CANDIDATES)
+    job = rough_job(settings, len(smoother.index)).for_groups(2 * CANDIDATES)  # of halves
     choices = _Choices(settings, smoother.smoothing.k, smoother.turns)
     given = given._replace(unit=clip(given.unit, *UNITS))
     return start_rows(job._replace(kernel=_kernel, settings=choices), given)

@@ -10,9 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from htf_jax._linalg.folding import Fold, Folded
 from htf_jax._linalg.grid import make_grid
+from htf_jax._linalg.sweeps import Sweeps
 from htf_jax._operators.logarithm import positive_log
 from htf_jax._runtime.rows import start_rows
 from htf_jax._runtime.tiles import Job, sweeping
@@ -32,10 +35,8 @@ class Approximation(NamedTuple):
     df: Float[Array, "*batch"]
 
 
-def _fit(tile: Tile, settings: Settings, platform: str) -> Approximation:
+def _fit(tile: Tile, linear: Sweeps) -> Approximation:
     counts, bins, one = tile.counts, len(tile.counts), jnp.ones_like(tile.tol)
-    grid = make_grid(settings.k + 1, counts.shape, tile.gaps, tile.degree)
-    linear = replace(linear_solve(grid, settings.sweep, platform), enclosed=True)
     tables = counts, tile.exposure, penalty_strengths(tile, bins), None, None
     problem = Problem("poisson", "l1", linear, *tables, tile.tol, bins * one, one, 0 * one, True)
     found, df = interior_point.solve_roughly(problem, tile.max_steps)
@@ -47,15 +48,41 @@ def _fit(tile: Tile, settings: Settings, platform: str) -> Approximation:
     return Approximation(found.theta, jnp.where(found.knots, found.jumps, 0.0), loss, df)
 
 
+def _solved(tile: Tile, linear: Sweeps, tag: bool) -> Approximation:
+    return as_one_kernel(partial(_fit, tile, replace(linear, enclosed=True)), len(tile.counts), tag)
+
+
 def _kernel(rows: Inputs, settings: Settings, platform: str) -> Approximation:
+    tile = as_tile(rows, settings)
+    grid = make_grid(settings.k + 1, tile.counts.shape, tile.gaps, tile.degree)
     tag = platform == "cpu" and settings.sweep != "parallel"
-    work = partial(_fit, as_tile(rows, settings), settings, platform)
-    return jax.tree.map(jnp.transpose, as_one_kernel(work, rows.counts.shape[-1], tag))
+    return jax.tree.map(
+        jnp.transpose, _solved(tile, linear_solve(grid, settings.sweep, platform), tag)
+    )
+
+
+def approximate_folded(rows: Inputs, degree: np.ndarray, settings: Settings) -> Approximation:
+    """The same for one tile on a CPU, swept from both ends. Each row's degree must be known."""
+    tile, fold = as_tile(rows, settings), Fold(rows.counts.shape[-1], settings.k, degree)
+    assert tile.exposure is not None and tile.gaps is not None and tile.penalty_weights is not None
+    tile = jax.tree.map(lambda x: jnp.tile(x, 2) if x.ndim == 1 else x, tile)._replace(
+        counts=fold.halves(tile.counts, 0, 0.0, shared=False),
+        exposure=fold.halves(tile.exposure, 0, 0.0, shared=False),
+        gaps=fold.halves(tile.gaps, 1, 1.0),
+        penalty_weights=fold.halves(tile.penalty_weights, degree + 1, 1.0),
+    )
+    both = None if tile.degree is None else np.tile(degree, 2).astype(np.int32)
+    grid = make_grid(settings.k + 1, tile.counts.shape, tile.gaps, both)
+    grid = grid._replace(idle=jax.tree.map(jnp.asarray, grid.idle))
+    theta, jumps, *totals = _solved(tile, Folded(grid, True), True)
+    tables = fold.whole(theta, 0).T, fold.whole(jumps, degree + 1).T
+    return Approximation(*tables, *(x[: len(degree)] for x in totals))
 
 
 def rough_job(settings: Settings, bins: int) -> Job:
     """Fits sound rows whose counts and exposures have mean 1, to a gap of about their `tol`."""
-    return sweeping(_kernel, settings, bins, settings.precision)._replace(one_program=True)
+    job = sweeping(_kernel, settings, bins, settings.precision)
+    return job._replace(one_program=True, hurried=True)
 
 
 def approximate(settings: Settings, rows: Inputs) -> Approximation:

@@ -169,7 +169,7 @@ def search(problem: Problem, point: Point, score: Table, drift: Table, last: Sea
     gap, worst = linear.totals([_total(slacks[name] * prices[name] for name in slacks)], [worst])
     unreached = 1 - 1 / jnp.maximum(worst + 0.5, 1.0)
     target = jnp.maximum(unreached**CENTRING_POWER * gap, FINAL_TARGET * problem.tolerance)
-    each = lax.broadcast(target / (len(prices) * len(theta)), (len(theta),))
+    each = lax.broadcast(target / (len(prices) * len(theta) * linear.parts), (len(theta),))
 
     changes = {  # price·(aim − 1)
         name: (each / slacks[name] if name == "rate" else each * gains[name])
