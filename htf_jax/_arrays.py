@@ -1,7 +1,6 @@
 """Types, tracing and size limits: what every layer needs to know about its arrays."""
 
 import operator
-from functools import cache
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
@@ -54,14 +53,9 @@ def cast_floats(tree: Tree, dtype: np.dtype | type | str) -> Tree:
     return jax.tree.map(lambda x: x if x.dtype.kind in "biu" else x.astype(dtype, copy=False), tree)
 
 
-@cache
-def _is_real(dtype: np.dtype) -> bool:
-    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
-
-
 def check_real(array: NdArray, message: str) -> NdArray:
     """`array`, or a `TypeError` unless it holds floats, integers or booleans."""
-    if not _is_real(array.dtype):
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(message.replace("{dtype}", str(array.dtype)))
     return array
 

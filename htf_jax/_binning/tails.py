@@ -48,13 +48,13 @@ def _power(gaps: Layers, beyond: Rows) -> Pair:
     weights = counts[:, None, None] * (layer >= np.array([[0], [2]]))
     shares = weights / weights.sum(3, keepdims=True)
     depth, logs = (
-        table - (shares * table).sum(3, keepdims=True)
+        table - xp.vecdot(shares, table)[..., None]
         for table in (layer * log_ratio[..., None, None], xp.log(gaps)[:, :, None])
     )
-    information = (weights * depth**2).sum(3)
-    slopes = (weights * depth * logs).sum(3) / information
+    information, slopes = xp.vecdot(weighted := weights * depth, depth), xp.vecdot(weighted, logs)
+    slopes /= information
     # Gaps that do not grow evenly point to a cluster, and not to a power.
-    scatter = ((weights * logs**2).sum(3) - slopes**2 * information)[..., :1] / (LAYERS - 2)
+    scatter = (xp.vecdot(weights * logs, logs) - slopes**2 * information)[..., :1] / (LAYERS - 2)
     errors = xp.maximum(scatter, 1.0) / xp.sqrt(information)
     power = xp.minimum(slopes[..., 0], slopes[..., 1] + POWER_AGREEMENT * errors[..., 1])
     share = FURTHER_RISE * beyond[:, 2:3] / (2 * beyond[:, :1])
@@ -68,20 +68,20 @@ def _decay(gaps: Layers, inside: Layers, power: Pair, log_ratio: Column) -> Pair
     """The generalised Pareto scale at the ends, from layers that start this far inside them."""
     xp = namespace(gaps)
     growth = xp.maximum(power, 1e-9)[..., None]
-    return (growth * (gaps / xp.expm1(growth * log_ratio[..., None]) + inside)).mean(2)
+    return (growth * (gaps / xp.expm1(growth * log_ratio[..., None]) + inside)).sum(2) / LAYERS
 
 
 def with_tails(binned: Binned, counts: Rows, zero: Column) -> Binned:
     """Sets each tail's power, decay and end, from the observed counts."""
     xp, ends = namespace(zero, counts), ends_of(binned.edges)
-    below = xp.cumsum(preceded(0, counts * ~binned.unsmoothed), 1)
+    below = preceded(0, counts * ~binned.unsmoothed).cumsum(1)
     size = xp.maximum(total := below[:, -1:], 1.0)
     widest = xp.minimum(TAIL_COUNT * size ** (2 / 3), WIDEST_TAIL * size)
     log_ratio = xp.log(xp.maximum(widest / DEEPEST_COUNT, 1.01)) / LAYERS
     beyond = widest * xp.exp(-log_ratio * np.arange(LAYERS + 1))
     # Two more layers, from the median out to those, make the shoulder.
-    beyond = xp.hstack([size / 2, xp.sqrt(size / 2 * widest), beyond])
-    found = interpolate(xp.hstack([beyond, total - beyond]), below, binned.edges)
+    beyond = xp.concatenate([half := size / 2, xp.sqrt(half * widest), beyond], 1)
+    found = interpolate(xp.concatenate([beyond, total - beyond], 1), below, binned.edges)
     median, levels = found[:, :1], found.reshape(len(found), 2, -1)
     gaps = abs(steps(levels)) + np.finfo(found.dtype).tiny
     # An extreme that recurs leaves its tail next to no mass, and is a limit rather than a tail.

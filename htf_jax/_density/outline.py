@@ -130,13 +130,16 @@ class Outline:
         self.log_width = xp.log(width := xp.where(self.in_use, width, 1.0))
         self.slopes, self.tails = _Slopes(width, binned, periodic), _Tails(binned, support)
         self.log_body = xp.log1p(-binned.tails.sum(1, keepdims=True))
+        self.bounded = possibly(xp.isfinite(support))
         self.end_bins = (binned.bins[:, None] - 1) * np.array([0, 1])
         self.power = binned.tail_power * xp.isinf(binned.tail_end)
 
     def curve(self, log_counts: Rows, status: Codes) -> Curve:
         """A failed row gets a flat one, which keeps NaN out."""
         xp = namespace(self.edges, log_counts)
-        log_counts = xp.where(self.in_use, xp.where(status[:, None] == 0, log_counts, 0.0), NO_MASS)
+        if possibly(status):
+            log_counts = xp.where(status[:, None] == 0, log_counts, 0.0)
+        log_counts = xp.where(self.in_use, log_counts, NO_MASS)
         inner = log_counts - log_sum(log_counts, 1) + self.log_body
         height = inner - self.log_width
         tilt = xp.where(self.in_use, self.slopes.tilts(height), 0.0)
@@ -147,5 +150,5 @@ class Outline:
             xp.concatenate([tail[:, 0, ::-1], body, tail[:, 1]], 1)
             for tail, body in zip(tails, (self.edges, inner, tilt), strict=True)
         )
-        breaks = clip(breaks, *halves(self.support))
+        breaks = clip(breaks, *halves(self.support)) if self.bounded else breaks
         return Curve(breaks, log_mass - log_sum(log_mass, 1), tilt, self.power)

@@ -48,11 +48,12 @@ def _estimate(
     # The default's solver is running now, so this takes no time of its own.
     binned = with_tails(binned, observed, domain.zero)
     outline = Outline(binned, domain.support, smoothing.periodic)
-    bad = False if adjust is None else ~((adjust > 0) & (adjust < np.inf))
-    failed = (status := first_fault([(status != 0, status), (bad, Status.BAD_ADJUST)])) != 0
+    if adjust is not None:
+        bad = ~((adjust > 0) & (adjust < np.inf))
+        status = first_fault([(status != 0, status), (bad, Status.BAD_ADJUST)])
 
     found = finish().with_slots(binned.slots, smoother.turns)
-    status = smoother.xp.where(failed, status, found.status)
+    status = smoother.xp.where(status != 0, status, found.status)
     described = outline.curve(found.log_counts, status), found.choice, found.pilot, found.relaxation
     return Record._make([domain, *sizes, status, binned, *described, None]), found.candidates
 

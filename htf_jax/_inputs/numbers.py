@@ -66,6 +66,8 @@ def _in_utc(item: object) -> object:
 
 def read_numbers(value: object, name: str) -> Numbers:
     """`value` as numbers; raises a `TypeError` that names the dtype if it holds anything else."""
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":
+        return Numbers(value)
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if is_series(value):

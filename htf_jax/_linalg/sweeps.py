@@ -154,7 +154,7 @@ class Sweeps:
             done = self.eliminate(Terms(jnp.exp(sign * h) * curvature, variance, zero, zero))
             (found,) = self.totals([-positive_log(done.factors.damping)])
             for i, pivot in enumerate(done.cost.pivots):
-                found += positive_log(pivot if idle is None else jnp.where(i >= idle, pivot, 1.0))
+                found += positive_log(pivot if idle is None else pivot + (i < idle))
             return total + sign * found
 
         return lax.fori_loop(jnp.int32(0), jnp.int32(2), add, loops.zero_row(zero)) / (2 * h)

@@ -5,10 +5,10 @@ compiled. Any others go through JAX, by the same tiled and sharded path as the s
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from htf_jax._runtime.devices import stays_on_device
 from htf_jax._runtime.host import gathered
 from htf_jax._runtime.rows import is_captured, map_rows, runs_on_host
 from htf_jax._runtime.tiles import ACCELERATOR_CELLS, Job, batch_shape
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 CHUNK_CELLS = 2**18  # of NumPy's work: enough to hide Python's share, and near the cache's size
 
@@ -50,17 +53,12 @@ def _kernel(tile: PyTree, settings: tuple[Stage, np.dtype], platform: str) -> Py
     return _in_jax(tile, *settings)
 
 
-@contextmanager
-def _progress(total: int, shown: bool) -> Iterator[Callable[[int], object]]:
-    if not shown:
-        yield lambda _: None
-        return
+def _progress_bar(total: int) -> "tqdm":
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError("progress=True needs tqdm: install the extra 'progress'.") from error
-    with tqdm(total=total) as bar:
-        yield bar.update
+    return tqdm(total=total)
 
 
 def _in_numpy(
@@ -79,10 +77,11 @@ def _in_numpy(
         # As under XLA, a branch that `where` discards may overflow or divide by zero.
         with np.errstate(all="ignore"):
             part = stage.function(part, stage.settings)
-        advance(len(span))
+        if bar is not None:
+            bar.update(len(span))
         return _typed(part, np.dtype(float))
 
-    with _progress(size, progress) as advance:
+    with _progress_bar(size) if progress else nullcontext() as bar:
         return gathered(work, [range(size)[i : i + chunk] for i in range(0, size, chunk)], batch)
 
 

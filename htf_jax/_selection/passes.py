@@ -56,16 +56,12 @@ class _Passes:
     def __init__(self, given: Scaled, choices: _Choices, platform: str) -> None:
         self.given, self.choices, self.platform = given, choices, platform
         self.families, self.total = Families(choices.k), given.unit * given.bins
-        degree, scale = (
-            np.tile(x, len(given.bins)) for x in (self.families.degree, self.families.scale)
-        )
+        self.degree, scale = np.tile([self.families.degree, self.families.scale], len(given.bins))
         self.counts = _in_lanes(given.counts)
         self.exposure, self.gaps = (
             jnp.where(scale == 0, _in_lanes(table[:, :1]), _in_lanes(table[:, 1:]))
             for table in (given.exposure, given.gaps)
         )
-        self.degrees = degree
-        self.degree = degree.astype(np.int32) if choices.k is None else None
 
     def first_plan(self) -> Plan:
         given, families = self.given, self.families
@@ -75,12 +71,12 @@ class _Passes:
 
     def solve(self, plan: Plan, gap: Array) -> Approximation:
         tau, weights, tol = map(_in_lanes, (*plan, self.given.tolerance(gap)))
-        steps = np.full(1, ROUGH_STEPS, np.int32)
-        tile = Inputs(self.counts, tau, tol, steps, self.exposure, weights, self.gaps, self.degree)
-        rows, settings = jax.tree.map(jnp.transpose, tile), self.choices.solver
-        job = rough_job(settings, len(self.counts))
+        steps, settings = np.full(1, ROUGH_STEPS, np.int32), self.choices.solver
+        degree = self.degree.astype(np.int32) if self.choices.k is None else None
+        tile = Inputs(self.counts, tau, tol, steps, self.exposure, weights, self.gaps, degree)
+        rows, job = jax.tree.map(jnp.transpose, tile), rough_job(settings, len(self.counts))
         if self.platform == "cpu" and settings.sweep != "parallel" and len(tau) <= job.cpu_lanes:
-            found = approximate_folded(rows, self.degrees, settings)
+            found = approximate_folded(rows, self.degree, settings)
         else:
             found = in_tiles(job, self.platform, len(tau), rows)
         return jax.tree.map(jnp.transpose, found)

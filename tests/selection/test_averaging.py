@@ -9,9 +9,10 @@ from bench import ablation
 from bench.densities import FURTHER, STANDARD
 from htf_jax._binning.binned import plain_histogram
 from htf_jax._density.record import Candidates, Smoothing
-from htf_jax._selection.averaging import relaxation
 from htf_jax._selection.candidates import Smoother
 from htf_jax._selection.ladder import noise_ladder
+from htf_jax._selection.relaxation import relaxation
+from htf_jax._selection.rough import fit_roughly
 from tests.reference import Case, polynomial_fit
 
 BINS = 128
@@ -28,9 +29,9 @@ def smoother(counts):
 def test_rough_fits_are_near_the_optimum_and_know_their_deviance(unit):
     candidates = Candidates(DEGREE, 0 * DEGREE, unit * TAU, 1.0 + 0 * TAU)
     weights = np.ones((1, 4, BINS - 1), np.float32)
-    fits, df = smoother(unit * COUNTS).approximate(candidates, weights, np.array(1e-5 * unit))
+    fits, df = fit_roughly(smoother(unit * COUNTS), candidates, weights, 1e-5 * unit)
     for i, (k, tau) in enumerate(zip(DEGREE[0], TAU[0], strict=True)):
-        case, theta = Case(COUNTS, tau, k), fits.theta[0, i, :BINS] - np.log(unit)
+        case, theta = Case(COUNTS, tau, k), fits.log_counts[0, i, :BINS] - np.log(unit)
         best = case.optimum() if tau < 1e9 else polynomial_fit(COUNTS, k)
         assert case.distance(theta, best) < 1e-3
         rate = np.exp(theta.astype(float))
@@ -52,9 +53,11 @@ def test_noise_makes_few_knots_at_the_top_of_the_ladder_and_many_at_its_foot(k, 
 def test_the_penalty_is_relaxed_only_where_the_pilot_bends():
     bends = np.zeros((1, 1, BINS + 2))
     bends[..., 40] = 1
-    weights = relaxation(smoother(COUNTS), bends, np.array([1]), np.array([0]))[0, 0]
+    weights = relaxation(
+        bends, np.ones((1, 2, BINS + 2)), np.array([[BINS]]), 1, np.array([[1, 0]])
+    )[0, 0]
     assert weights.argmin() == 40 and weights[40] < 0.1
-    np.testing.assert_allclose(weights[np.r_[:30, 50:BINS]], 6**0.8)
+    np.testing.assert_allclose(weights[np.r_[:30, 50:BINS]], 6**0.8, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
