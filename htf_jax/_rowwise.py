@@ -129,7 +129,7 @@ def resized(table: NdArray, length: int, fill: float | NdArray) -> NdArray:
 
 def possibly(flags: NdArray | bool) -> bool:
     """Whether any flag is set; in JAX, always. It guards work that changes only flagged entries."""
-    return isinstance(flags, jax.Array) or np.count_nonzero(flags) > 0
+    return isinstance(flags, jax.Array) or bool(np.count_nonzero(flags))
 
 
 def only_where(flags: Flags, work: Callable[..., Tree], rows: PyTree, otherwise: Tree) -> Tree:

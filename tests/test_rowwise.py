@@ -55,3 +55,8 @@ def test_by_size_keeps_the_order():
     for xp, expected in (np, sizes), (jnp, 8):
         found = rowwise.by_size(xp.asarray(sizes), 8, lambda n, x: n * x, (TABLE[:, -1],))
         np.testing.assert_array_equal(found, expected * TABLE[:, -1])
+
+
+def test_only_numpy_can_rule_a_flag_out():
+    assert not rowwise.possibly(TABLE < 0) and rowwise.possibly(TABLE.max() == TABLE)
+    assert rowwise.possibly(jnp.asarray(TABLE < 0))

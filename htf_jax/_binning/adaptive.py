@@ -43,9 +43,8 @@ def adaptive_slots(size: NdArray) -> NdArray:
 def _with_half_cells(sample: Sorted, step: Column, zero: Column) -> Pair:
     """The ends of the outermost rounding cells. None carries values of one sign to the other."""
     xp, (start, stop) = namespace(step), sample.ranks(sample.ends)
-    ends = (
-        sample.ends + SIDES * local_step(sample, xp.hstack([stop[:, :1], start[:, 1:]]), step) / 2
-    )
+    cells = local_step(sample, xp.hstack([stop[:, :1], start[:, 1:]]), step)
+    ends = sample.ends + SIDES * cells / 2
     return xp.where((SIDES * (zero - sample.ends) > 0) & (SIDES * (ends - zero) > 0), zero, ends)
 
 
@@ -54,7 +53,7 @@ def _outer_edges(sample: Sorted, step: Column, support: Pair, zero: Column, peri
     ends = only_where(step[:, 0] > 0, _with_half_cells, (sample, step, zero), sample.ends)
     if possibly(xp.isfinite(support)):
         near = steps(ends) * (NEAR_BOUND + NEAR_GAPS / sample.total)
-        ends = xp.where(periodic | (abs(support - ends) <= near), support, ends)
+        ends = xp.where(periodic | (xp.abs(support - ends) <= near), support, ends)
         ends = clip(ends, *halves(support))
     return ends
 

@@ -76,12 +76,12 @@ class _Tails:
             xp.log(binned.tail_decay),
         )
         self.heavy, self.trade = power > 0, power / (1 + power)
-        self.shortest = 64 * limits.eps * abs(ends) + limits.tiny**0.9
+        self.shortest = 64 * limits.eps * xp.abs(ends) + limits.tiny**0.9
         self.power, self.start = xp.maximum(power, 1e-12)[..., None], ends[..., None]
         self.stop = xp.where(present, binned.tail_end, ends)[..., None]
         self.room, self.most = (
             abs(self.stop - self.start),
-            (abs(support - ends) * present)[..., None],
+            (xp.abs(support - ends) * present)[..., None],
         )
         self.depth = DEPTHS + 0 * self.power
         self.reach = xp.expm1(self.power * self.depth) / self.power  # in decay lengths
@@ -144,7 +144,7 @@ class Outline:
         height = inner - self.log_width
         tilt = xp.where(self.in_use, self.slopes.tilts(height), 0.0)
         slope = take(tilt, self.end_bins)
-        rise = xp.minimum(SIDES * slope, 0) - xp.log(mean_height(abs(slope)))
+        rise = xp.minimum(SIDES * slope, 0) - xp.log(mean_height(xp.abs(slope)))
         tails = self.tails.pieces(take(height, self.end_bins) + rise)
         breaks, log_mass, tilt = (
             xp.concatenate([tail[:, 0, ::-1], body, tail[:, 1]], 1)

@@ -173,7 +173,8 @@ def ask(question: Question, record: Record, labels: Labels, x: Values = 0.0) -> 
         _warn_if_doubtful(record, *MOMENTS[question])
     if on_device := stays_on_device((record.curve, record.domain, x)):
         domain, x = for_jax(record.domain, x, labels.time if question in TAKE_POINTS else None)
-    shape, batch = np.shape(x), record.status.shape  # type: ignore[arg-type]
+    shape: tuple[int, ...] = np.shape(x)  # type: ignore[arg-type]
+    batch: tuple[int, ...] = record.status.shape
     if any(a != b and 1 not in (a, b) for a, b in zip(shape[::-1], batch[::-1], strict=False)):
         raise ValueError(
             f"Points of shape {shape} do not broadcast against densities of shape {batch}. "

@@ -27,7 +27,8 @@ def _package(kind: type) -> str:
 
 def library(value: object) -> str:
     """The package that defines the type of `value`, or one of its bases."""
-    return _package(type(value))
+    kind: type = type(value)
+    return _package(kind)
 
 
 def is_frame(value: object) -> bool:

@@ -10,6 +10,8 @@ then as usual.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
+from operator import itemgetter
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -51,9 +53,8 @@ class Fold:
     def whole(self, table: Table, span: np.ndarray | int) -> Table:
         """The lower half's entries keep the sign that they have in mirror image."""
         row, lane = np.arange(self.bins)[:, None] - self.middle, np.arange(len(self.degree))
-        return _entries(
-            table, np.where(row >= 0, row, self.degree - span - row), lane + len(lane) * (row < 0)
-        )
+        own = np.where(row >= 0, row, self.degree - span - row)
+        return _entries(table, own, lane + len(lane) * (row < 0))
 
 
 def _entries(table: Table, row: np.ndarray, lane: np.ndarray) -> Table:
@@ -93,27 +94,25 @@ class Folded(Sweeps):
 
         That state's differences are this one's at the far end of the shared bins, in mirror image.
         """
-        grid = self.grid
-        row = tuple(
-            -x if i % 2 else x for i, x in enumerate((*row, *[0] * (grid.order - len(row))))
-        )
-        for step in reversed(range(grid.order - 1)):
-            spacing = self.steps(jax.tree.map(lambda table, at=step: table[at], grid.spacing))
-            row = (*pull(row[: grid.order - step], spacing), *row[grid.order - step :])
+        order = self.grid.order
+        row = cast(State, (*row, *[0] * (order - len(row))))
+        row = tuple(-x if i % 2 else x for i, x in enumerate(row))
+        for step in reversed(range(order - 1)):
+            spacing = self.steps(jax.tree.map(itemgetter(step), self.grid.spacing))
+            row = (*pull(row[: order - step], spacing), *row[order - step :])
         return row
 
     def _joined(self, score: State) -> State:
-        other = self._facing(tuple(map(_opposite, score)))
-        sign = (
-            1 if self.grid.idle is None else 1 - 2 * (self.grid.idle & 1)
-        )  # θ itself keeps its own
+        other, idle = self._facing(tuple(map(_opposite, score))), self.grid.idle
+        sign = 1 if idle is None else 1 - 2 * (idle & 1)  # θ keeps its sign, wherever it stands
         return tuple(a + sign * b for a, b in zip(score, other, strict=True))
 
     def eliminate(self, system: Terms, over: Factors | None = None) -> Elimination:
         done = super().eliminate(system, over)
-        (pivots, lower), (other_pivots, other_lower) = done.cost, jax.tree.map(_opposite, done.cost)
-        rows = [(*row, 1) for row in lower] + [self._facing((*row, 1)) for row in other_lower]
-        cost = _triangular((*pivots, *other_pivots), rows)
+        own, other = done.cost, jax.tree.map(_opposite, done.cost)
+        rows = [cast(State, (*row, 1)) for row in own.lower]
+        rows += [self._facing(cast(State, (*row, 1))) for row in other.lower]
+        cost = _triangular((*own.pivots, *other.pivots), rows)
         return done._replace(cost=cost, score=self._joined(done.score))
 
     def reload(self, done: Elimination, score: Table, drift: Table) -> Elimination:

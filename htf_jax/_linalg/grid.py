@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from htf_jax._arrays import NdArray
+
 Table = Float[Array, "bins lanes"]
 Lanes = Float[Array, " lanes"]
 
@@ -33,7 +35,9 @@ def _ahead(table: Table, rows: int = 1) -> Table:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def make_grid(order: int, shape: tuple[int, ...], gaps: Table | None, degree: Array | None) -> Grid:
+def make_grid(
+    order: int, shape: tuple[int, ...], gaps: Table | None, degree: NdArray | None
+) -> Grid:
     """The grid of `order` for tables of `shape`. `degree` lowers k lane by lane.
 
     `gaps` holds the distance from each bin to the next, and 1 after the last.
@@ -48,8 +52,8 @@ def make_grid(order: int, shape: tuple[int, ...], gaps: Table | None, degree: Ar
     spacing = (
         sum(jnp.where(idle == i - n, means[n], 0.0) for n in range(i + 1)) for i in range(order - 1)
     )
-    entry = tuple((idle == i).astype(np.float32) for i in range(order))
-    return Grid(order, tuple(map(jnp.asarray, spacing)), idle, entry)
+    entry = tuple(jnp.asarray((idle == i).astype(np.float32)) for i in range(order))
+    return Grid(order, tuple(map(jnp.asarray, spacing)), jnp.asarray(idle), entry)
 
 
 def has_difference(grid: Grid, bins: int) -> Bool[Array, "bins lanes"]:

@@ -47,7 +47,8 @@ def gathered(work: Callable[[range], PyTree], spans: list[range], batch: tuple[i
 
 def _first_rows(rows: PyTree, batch: tuple[int, ...]) -> PyTree:
     size, (leaves, tree) = math.prod(batch), jax.tree.flatten(rows)
-    return tree.unflatten([x[:size].reshape(batch + x.shape[1:]) for x in map(np.asarray, leaves)])
+    shaped = [x[:size].reshape(batch + x.shape[1:]) for x in map(np.asarray, leaves)]
+    return jax.tree.unflatten(tree, shaped)
 
 
 def _one_tile(job: Job, tile: PyTree) -> PyTree:

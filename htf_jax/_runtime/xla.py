@@ -7,6 +7,7 @@ another process tries it first.
 """
 
 import json
+import operator
 import os
 import subprocess
 import sys
@@ -132,7 +133,7 @@ def _tagged(work: Callable[[], T]) -> T:
     def run(arrays: list[jax.Array]) -> tuple[list[jax.Array], ArrayLike]:
         # XLA aborts on a kernel with an unused argument, so the second result uses them all.
         corners = [lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays]
-        uses = reduce(lax.bitwise_or, (x.reshape(()) == 0 for x in corners), False)
+        uses = reduce(operator.or_, (x.reshape(()) == 0 for x in corners), False)
         return jax.core.eval_jaxpr(traced.jaxpr, arrays), uses
 
     # The barrier stops XLA from copying a constant argument inside, which would leave it unused.

@@ -156,18 +156,19 @@ class Smoother:
         """Certified fits, to the histograms' counts unless each candidate is given its own."""
         xp, settings = self.xp, self.settings(self.smoothing.precision)
         counts = self.counts if counts is None else counts
+        exposure = select(self.exposure, candidates.scale)
         rows = Inputs(
             counts,
             candidates.tau,
             np.full((1, 1), tol, counts.dtype),
             np.full((1, 1), METHODS[settings.method].max_steps, np.int32),
-            select(self.exposure, candidates.scale),
+            exposure,
             weights,
             select(self.gaps, candidates.scale),
             candidates.degree.astype(np.int32) if self.smoothing.k is None else None,
         )
         found = run(settings, rows)
-        logs = fitted_logs(found.theta, found.status == 0, rows.exposure)
+        logs = fitted_logs(found.theta, found.status == 0, exposure)
         jumps = xp.where(self.has_difference(candidates.degree), found.jumps, 0.0)
         loss = half_deviance(logs, counts).sum(2) / self.turns
         return Fits(logs, jumps, xp.where(found.status == 0, loss, np.inf), found.status)
@@ -201,7 +202,7 @@ class Smoother:
 
     def result(self, candidates: Candidates, average: Blend, rough: bool = False) -> Smoothed:
         """The average of the candidates, described by its heaviest."""
-        binned, status, size = self.binned, average.status, abs(average.jumps)
+        binned, status, size = self.binned, average.status, self.xp.abs(average.jumps)
         df = average.df.astype(binned.counts.dtype)
         degree, tau = (take(x, average.heaviest) for x in (candidates.degree, candidates.tau))
         if rough:  # such a fit spreads a knot over its neighbours

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from htf_jax._arrays import NdArray
 from htf_jax._rowwise import clip
 from htf_jax._runtime.rows import in_tiles, start_rows
 from htf_jax._selection.candidates import Blend, Each, Fits, Smoother, blend
@@ -45,7 +46,7 @@ class _Choices(NamedTuple):
     turns: int
 
 
-def _in_lanes(table: Array) -> Array:
+def _in_lanes(table: NdArray) -> NdArray:
     """An entry for each row, family or candidate as one for each lane, with the lanes last."""
     return table.repeat(CANDIDATES // table.shape[1], 1).reshape(-1, *table.shape[2:]).T
 
@@ -88,15 +89,11 @@ class _Passes:
         return self.given.unscaled(found, exposure, self.families.degree, self.choices.turns)
 
     def revised(self, plan: Plan, pilot: Approximation) -> Plan:
-        (tau, weights), (fits, df), given, families = (
-            plan,
-            self.fits(pilot),
-            self.given,
-            self.families,
-        )
+        (tau, weights), given, families = plan, self.given, self.families
+        fits, df = self.fits(pilot)
         shares = families.pilot_shares(fits.half_deviance, df, self.total)
         jumps = shares[..., None] * families.grouped(fits.jumps)
-        bends = abs(sum(jumps[:, :, rung] for rung in range(families.rungs)))
+        bends = jnp.abs(sum(jumps[:, :, rung] for rung in range(families.rungs)))
         relaxed = relaxation(bends, given.gaps, given.bins, self.choices.turns, families.kinds)
         return families.second_ladder(tau, shares), relaxed[..., : weights.shape[2]]
 
@@ -110,7 +107,8 @@ def _kernel(given: Scaled, choices: _Choices, platform: str) -> SecondPass:
         plan = lax.cond(turn > 0, passes.revised, lambda plan, _: plan, *last)
         return plan, passes.solve(plan, jnp.where(turn > 0, FINAL_GAP, PILOT_GAP))
 
-    unused = Approximation(passes.counts, passes.counts, passes.counts[0], passes.counts[0])
+    # The first round reads no fits, but a loop needs some to start with.
+    unused = Approximation(passes.gaps, passes.gaps, passes.gaps[0], passes.gaps[0])
     plan, found = lax.fori_loop(0, 2, advance, (passes.first_plan(), unused))
     fits, df = passes.fits(found)
     weight = passes.families.final_weights(fits.half_deviance, df, passes.total)

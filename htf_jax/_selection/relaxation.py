@@ -26,15 +26,14 @@ def window_sums(table: Array, radius: Int[Array, ""], most: int) -> Array:
     Differences of a running sum would lose small entries in float32.
     """
     length, width = table.shape[-1], 2 * radius + 1
-    total, blocks = 0.0, jnp.pad(table, [(0, 0)] * (table.ndim - 1) + [(most, 3 * most)])
+    total = jnp.zeros_like(table)
+    blocks = jnp.pad(table, [(0, 0)] * (table.ndim - 1) + [(most, 3 * most)])
     for size in 2 ** np.arange((2 * most + 1).bit_length(), dtype=np.int32):
         start = most - radius + (width & (size - 1))
         part = lax.dynamic_slice_in_dim(blocks, start, length, -1, allow_negative_indices=False)
-        total, blocks = (
-            total + jnp.where(width & size, part, 0),
-            blocks[..., :-size] + blocks[..., size:],
-        )
-    return jnp.asarray(total)
+        total += jnp.where(width & size, part, 0)
+        blocks = blocks[..., :-size] + blocks[..., size:]
+    return total
 
 
 def relaxation(

@@ -75,15 +75,16 @@ def fit_roughly(
     counts, tau, tol, weights, exposure, gaps = (
         x.astype(settings.precision, copy=False) for x in (*tables, given.exposure, given.gaps)
     )
+    exposure, gaps = select(exposure, candidates.scale), select(gaps, candidates.scale)
     rows = Inputs(
         counts,
         tau,
         tol,
         np.full((1, 1), ROUGH_STEPS, np.int32),
-        select(exposure, candidates.scale),
+        exposure,
         weights,
-        select(gaps, candidates.scale),
+        gaps,
         candidates.degree.astype(np.int32) if smoother.smoothing.k is None else None,
     )
     found = approximate(settings, rows)
-    return given.unscaled(found, rows.exposure, candidates.degree, smoother.turns)
+    return given.unscaled(found, exposure, candidates.degree, smoother.turns)

@@ -55,14 +55,13 @@ def _solved(tile: Tile, linear: Sweeps, tag: bool) -> Approximation:
 def _kernel(rows: Inputs, settings: Settings, platform: str) -> Approximation:
     tile = as_tile(rows, settings)
     grid = make_grid(settings.k + 1, tile.counts.shape, tile.gaps, tile.degree)
-    tag = platform == "cpu" and settings.sweep != "parallel"
-    return jax.tree.map(
-        jnp.transpose, _solved(tile, linear_solve(grid, settings.sweep, platform), tag)
-    )
+    linear = linear_solve(grid, settings.sweep, platform)
+    found = _solved(tile, linear, platform == "cpu" and settings.sweep != "parallel")
+    return jax.tree.map(jnp.transpose, found)
 
 
 def approximate_folded(rows: Inputs, degree: np.ndarray, settings: Settings) -> Approximation:
-    """The same for one tile on a CPU, swept from both ends. Each row's degree must be known."""
+    """Fits one tile of rows on a CPU, from both ends. Their degrees must be known in advance."""
     tile, fold = as_tile(rows, settings), Fold(rows.counts.shape[-1], settings.k, degree)
     assert tile.exposure is not None and tile.gaps is not None and tile.penalty_weights is not None
     tile = jax.tree.map(lambda x: jnp.tile(x, 2) if x.ndim == 1 else x, tile)._replace(
@@ -73,7 +72,6 @@ def approximate_folded(rows: Inputs, degree: np.ndarray, settings: Settings) -> 
     )
     both = None if tile.degree is None else np.tile(degree, 2).astype(np.int32)
     grid = make_grid(settings.k + 1, tile.counts.shape, tile.gaps, both)
-    grid = grid._replace(idle=jax.tree.map(jnp.asarray, grid.idle))
     theta, jumps, *totals = _solved(tile, Folded(grid, True), True)
     tables = fold.whole(theta, 0).T, fold.whole(jumps, degree + 1).T
     return Approximation(*tables, *(x[: len(degree)] for x in totals))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from htf_jax._linalg.doubling import Doubling
+from htf_jax._linalg.folding import Fold, Folded
 from htf_jax._linalg.grid import differences, make_grid, spread
 from htf_jax._linalg.recursions import Terms
 from htf_jax._linalg.sweeps import Sweeps
@@ -86,3 +87,26 @@ def test_a_kernel_may_have_an_argument_that_only_xla_finds_unused(shape):
     table, zero = jax.jit(work)(np.arange(5.0), np.ones(shape, np.int32))
     np.testing.assert_array_equal(table, np.arange(1.0, 6))
     np.testing.assert_array_equal(zero, np.zeros(shape))
+
+
+@pytest.mark.parametrize("bins", [BINS, BINS - 1])
+def test_sweeping_from_both_ends_solves_the_same_system(bins):
+    terms, positions = jax.tree.map(lambda x: x[:bins], system(MIXED))
+    terms = terms._replace(drift=terms.drift * (np.arange(bins)[:, None] < bins - 1 - MIXED))
+    gaps, fold, span = gaps_between(positions.T).T, Fold(bins, 3, MIXED), MIXED + 1
+    mirrored = np.where(np.arange(2 * LANES) < LANES, 1, np.tile((-1) ** span, 2))
+
+    @jax.jit
+    def both(terms, gaps):
+        whole = Sweeps(make_grid(4, gaps.shape, gaps, MIXED), cpu=False)
+        gaps = fold.halves(gaps, 1, 1.0)
+        folded = Folded(make_grid(4, gaps.shape, gaps, np.tile(MIXED, 2)), cpu=False)
+        curvature, score = (fold.halves(x, 0, 0.0, shared=False) for x in terms[::2])
+        variance, drift = (fold.halves(x, span, 0.0) for x in terms[1::2])
+        done = folded.eliminate(Terms(curvature, variance, 0 * score, 0 * drift))
+        theta, _ = folded.solution(folded.reload(done, score, mirrored * drift))
+        found = fold.whole(theta, 0), folded.trace(curvature, variance)[:LANES]
+        return found, (whole.solve(terms)[0], whole.trace(terms.curvature, terms.variance))
+
+    for found, expected in zip(*both(terms, gaps), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)

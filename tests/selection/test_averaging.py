@@ -50,6 +50,13 @@ def test_noise_makes_few_knots_at_the_top_of_the_ladder_and_many_at_its_foot(k, 
     assert np.median(top) == 0 and np.median(foot) >= 4
 
 
+@pytest.mark.parametrize("radius", [0, 1, 4, 7])
+def test_window_sums_keep_small_entries_beside_huge_ones(radius, rng):
+    table = (10 ** rng.uniform(-12, 12, 40)).astype(np.float32)
+    expected = np.convolve(table.astype(float), np.ones(2 * radius + 1), "same")
+    np.testing.assert_allclose(window_sums(table, np.int32(radius), 7), expected, rtol=1e-6)
+
+
 def test_the_penalty_is_relaxed_only_where_the_pilot_bends():
     bends = np.zeros((1, 1, BINS + 2))
     bends[..., 40] = 1
