@@ -11,7 +11,7 @@ from htf_jax._binning.binned import plain_histogram
 from htf_jax._density.record import Candidates, Smoothing
 from htf_jax._selection.candidates import Smoother
 from htf_jax._selection.ladder import noise_ladder
-from htf_jax._selection.relaxation import relaxation
+from htf_jax._selection.relaxation import relaxation, window_sums
 from htf_jax._selection.rough import fit_roughly
 from tests.reference import Case, polynomial_fit
 
