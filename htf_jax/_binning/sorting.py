@@ -1,5 +1,6 @@
 """Samples, sorted and standardised. Every later question about one is a binary search."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -171,6 +172,23 @@ def _without_negligible_ends(values: Rows, cumulative: Rows) -> Rows:
     return xp.where(low < high, clip(values, low, high), values)
 
 
+def _range_faults(
+    samples: Samples, ends: Pair, overstep: Bool[NdArray, "rows 2"], weightless: Flags
+) -> Iterator[tuple[Flags, Status]]:
+    """What may be wrong with each sample's least and greatest values, the most urgent first."""
+    xp, eps = namespace(ends), np.finfo(ends.dtype).eps
+    if possibly(constant := ~(steps(ends / 2)[:, 0] > eps * xp.abs(ends).max(1))):
+        yield xp.isinf(ends).any(1), Status.INFINITE
+        yield constant & weightless, Status.BAD_WEIGHTS
+        yield constant, Status.CONSTANT
+    if samples.edges is not None:
+        yield ~are_increasing(samples.edges), Status.BAD_POSITIONS
+        yield samples.beyond(ends, samples.edges).any(1), Status.OUT_OF_BOUNDS
+    if possibly(overstep):
+        yield samples.beyond(ends, samples.bounds).any(1), Status.OUT_OF_BOUNDS
+    yield ~(samples.bounds[:, 0] < samples.bounds[:, 1]), Status.OUT_OF_BOUNDS
+
+
 def sort_samples(
     samples: Samples, strict: bool, periodic: bool, keep_order: bool = False
 ) -> tuple[Sorted, Reading]:
@@ -188,27 +206,20 @@ def sort_samples(
     )
     size = length - missing if cumulative is None else (~xp.isnan(values)).sum(1)
     ends = take(values, xp.maximum(size[:, None] - 1, 0) * np.array([0, 1]))
-    outside, overstep = ~(low < high)[:, 0], possibly((ends < low) | (ends > high))
-    if overstep:
-        outside |= samples.beyond(ends, samples.bounds).any(1)
-    span, bad_edges = samples.bounds if periodic else ends, missing < 0
-    if samples.edges is not None:
-        outside |= samples.beyond(ends, samples.edges).any(1)
-        span, bad_edges = ends_of(samples.edges), ~are_increasing(samples.edges)
-    constant = ~(ends[:, 1] / 2 - ends[:, 0] / 2 > limits.eps * xp.abs(ends).max(1))
-    padding = 0 if samples.padding is None else samples.padding
+    padding, overstep = (
+        0 if samples.padding is None else samples.padding,
+        (ends < low) | (ends > high),
+    )
     status = first_fault(
         [
             (missing == length, Status.NO_DATA),
-            ((missing > padding) & strict, Status.MISSING),
+            (strict and missing > padding, Status.MISSING),
             (bad_weights, Status.BAD_WEIGHTS),
-            (xp.isinf(ends).any(1), Status.INFINITE),
-            (constant & (size + missing < length), Status.BAD_WEIGHTS),
-            (constant, Status.CONSTANT),
-            (bad_edges, Status.BAD_POSITIONS),
-            (outside, Status.OUT_OF_BOUNDS),
+            *_range_faults(samples, ends, overstep, size + missing < length),
         ]
     )
+    span = samples.bounds if periodic else ends
+    span = span if samples.edges is None else ends_of(samples.edges)
     domain, bad = domain_of(samples, span, status == 0), status != 0
     effective = 1.0 * size if cumulative is None else cumulative[:, -1]
     reading = Reading(domain, 1.0 * size, effective, missing - padding, status)
@@ -216,7 +227,7 @@ def sort_samples(
 
     values -= domain.origin[:, None]  # NumPy works in place, on the sorted copy
     values /= domain.scale[:, None]
-    values = clip(values, *halves(domain.support)) if overstep else values
+    values = clip(values, *halves(domain.support)) if possibly(overstep) else values
     values, cumulative = only_where(bad, _stand_in, (values, cumulative), (values, cumulative))
     size = xp.where(bad, slots, size)
     total = 1.0 * size[:, None] if cumulative is None else cumulative[:, -1:]

@@ -119,7 +119,7 @@ def find_ties(sample: Sorted, support: Pair, heaping: bool) -> Ties:
     sizes, counts = 1.0 * (stop - start), sample.count_between(start, stop)[:, 2:]
     tied = sizes[:, :2].max(1) + sizes[:, 2:].max(1) >= ATOM_COUNT
     start, stop, sizes = start[:, 2:], stop[:, 2:], sizes[:, 2:]
-    own = xp.where(steps(preceded(-1, start)) > 0, counts, 0.0)  # each value's count, once
+    own = counts * (steps(preceded(-1, start)) > 0)  # each value's count, once
     gaps, first = (sample.at(stop) - probes, probes - sample.at(start - 1)), own > 0
     beside = xp.concatenate([xp.where(first, gap, np.inf) for gap in gaps], 1)
     none = 0 * (step := lattice_step(sample, beside, sizes * first))

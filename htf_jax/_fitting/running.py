@@ -29,6 +29,8 @@ def lined_up(
     """
     leaves, tree = jax.tree.flatten(request)
     shapes = [x.shape[: x.ndim - any(x is t for t in tables) - 2 * (x is matrix)] for x in leaves]
+    if len(set(shapes)) == 1:
+        return request, shapes[0]
     try:
         batch = np.broadcast_shapes(*shapes)
     except ValueError:

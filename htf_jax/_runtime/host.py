@@ -47,7 +47,8 @@ def gathered(work: Callable[[range], PyTree], spans: list[range], batch: tuple[i
 
 def _first_rows(rows: PyTree, batch: tuple[int, ...]) -> PyTree:
     size, (leaves, tree) = math.prod(batch), jax.tree.flatten(rows)
-    shaped = [x[:size].reshape(batch + x.shape[1:]) for x in map(np.asarray, leaves)]
+    arrays = map(np.asarray, leaves)
+    shaped = [x[:size].reshape(batch + x.shape[1:]) if batch else x[0, ...] for x in arrays]
     return jax.tree.unflatten(tree, shaped)
 
 

@@ -1,5 +1,7 @@
 """The values of τ that are tried, from the smallest that leaves no knot downwards."""
 
+import math
+
 import numpy as np
 
 from htf_jax._arrays import Column, NdArray, Rows, namespace
@@ -40,6 +42,8 @@ def l2_ladder(bins: NdArray | int, mean_count: Column, k: int, length: int) -> R
 def noise_ladder(k: np.ndarray, total: NdArray, bins: NdArray, rung: np.ndarray) -> Rows:
     """From the τ at which noise makes no knot (rung 0) to one that resolves detail (rung 1)."""
     xp = namespace(total, bins)
-    finest = FINEST_DETAIL * xp.maximum(xp.maximum(total, 1.0) ** -0.25, 1 / bins)
-    top = np.array(NOISE_LEVEL)[k] * xp.sqrt(total) * (1.0 * bins) ** k
-    return top * finest ** (rung * (k + 0.5))
+    log_total, log_bins = xp.log(total), xp.log(1.0 * bins)
+    finest = math.log(FINEST_DETAIL) - xp.minimum(xp.maximum(log_total, 0.0) / 4, log_bins)
+    return np.array(NOISE_LEVEL)[k] * xp.exp(
+        log_total / 2 + k * log_bins + rung * (k + 0.5) * finest
+    )
