@@ -16,6 +16,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from htf_jax._runtime import threads
+from htf_jax._runtime.packing import Packed
 from htf_jax._runtime.tiles import Job, flatten, run_tile
 from htf_jax._runtime.xla import quick_jit
 
@@ -88,32 +89,47 @@ def _shape(job: Job, size: int) -> tuple[int, int]:
     return lanes, 1 if few else max(run, 1)
 
 
-def _dispatches(
-    job: Job, batch: tuple[int, ...], rows: PyTree
-) -> tuple[Callable[[range], PyTree], list[range]]:
-    """A function that starts the job on a span of the rows, and the spans."""
-    job = job._replace(cpu_lanes=min(job.cpu_lanes, max(HOST_LANES // job.width, 1)))
+def _most_lanes(job: Job) -> int:
+    return min(job.cpu_lanes, max(HOST_LANES // job.width, 1))
+
+
+def map_on_host(job: Job, batch: tuple[int, ...], rows: PyTree) -> PyTree:
+    """The job's results, as NumPy arrays."""
+    job = job._replace(cpu_lanes=_most_lanes(job))
     size, (leaves, tree) = math.prod(batch), jax.tree.flatten(rows)
     leaves, (lanes, run) = [flatten(np.asarray(x), batch) for x in leaves], _shape(job, size)
     program = quick_jit(_one_tile if run == 1 else _run_of_tiles, job.hurried)
 
     def send(span: range) -> PyTree:
-        # The last row fills the rest. A shared leaf would make a second program.
-        index = np.minimum(np.arange(span.start, span.start + run * lanes), span.stop - 1)
-        shares = not job.one_program
-        part = [x if shares and len(x) == 1 else x.take(index, 0, mode="clip") for x in leaves]
+        index: slice | np.ndarray = slice(span.start, span.stop)
+        if len(span) < run * lanes:  # the last row fills the rest
+            index = np.minimum(np.arange(span.start, span.start + run * lanes), span.stop - 1)
+        part = jax.tree.unflatten(tree, [x if len(x) == 1 else x[index] for x in leaves])
         tiles = () if run == 1 else (np.int32(math.ceil(len(span) / lanes)),)
-        return program(job, jax.tree.unflatten(tree, part), *tiles)
+        return program(job, part, *tiles)
 
-    return send, _spans(size, lanes, run) if size > lanes else [range(size)]
+    return gathered(send, _spans(size, lanes, run), batch)
 
 
-def map_on_host(job: Job, batch: tuple[int, ...], rows: PyTree) -> PyTree:
-    """The job's results, as NumPy arrays."""
-    return gathered(*_dispatches(job, batch, rows), batch)
+def _packed_tile(job: Job, tile: Packed) -> Packed:
+    return Packed.of(_one_tile(job, tile.unpacked()), tile.table.shape[:1], job.precision)
 
 
 def start_on_host(job: Job, batch: tuple[int, ...], rows: PyTree) -> Callable[[], PyTree]:
-    """Hands all of a small job to XLA's own threads. Calling the result waits for them."""
-    send, spans = _dispatches(job, batch, rows)
-    return partial(gathered, {span: send(span) for span in spans}.pop, spans, batch)
+    """Hands a small job to XLA's own threads, in tiles of one shape. The result waits for them."""
+    lanes, size = _most_lanes(job), math.prod(batch)
+    packed, program = Packed.of(rows, batch, job.precision), quick_jit(_packed_tile, job.hurried)
+
+    def send(start: int) -> Packed:
+        index = np.arange(start, start + lanes)  # the last row fills the last tile
+        return program(
+            job, Packed(packed.table.take(index, 0, mode="clip"), packed.tree, packed.kinds)
+        )
+
+    running = [send(start) for start in range(0, size, lanes)]
+
+    def finish() -> PyTree:
+        table = np.concatenate([np.asarray(tile.table) for tile in running])[:size]
+        return Packed(table.reshape(*batch, -1), running[0].tree, running[0].kinds).unpacked()
+
+    return finish
