@@ -1,7 +1,7 @@
 """Row-by-row operations for NumPy and JAX alike. Every difference between the two is here.
 
-Concrete data on a CPU is binned and combined in NumPy, which keeps float64 and compiles nothing.
-The same code runs in JAX under a transformation, so no shape and no branch may depend on a value.
+Concrete data on a CPU is binned and drawn in NumPy, which keeps float64 and compiles nothing.
+The same code runs in JAX under a transformation, where no shape or branch may depend on a value.
 """
 
 import math

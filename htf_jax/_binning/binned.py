@@ -114,8 +114,7 @@ def plain_histogram(
     widths: NdArray | None = None,
     tails: NdArray | None = None,
 ) -> Binned:
-    """Counts taken as they stand. Unless `tails` says otherwise, a new value falls beyond an open
-    end with probability 1/(n + 1)."""
+    """Counts taken as they stand. By default each open end's tail has the mass 1/(n + 1)."""
     xp = namespace(counts)
     if tails is None:
         tails = xp.minimum(1 / (counts.sum(1, keepdims=True) + 1), HEAVIEST_TAIL)

@@ -98,7 +98,7 @@ def map_on_host(job: Job, batch: tuple[int, ...], rows: PyTree) -> PyTree:
     job = job._replace(cpu_lanes=_most_lanes(job))
     size, (leaves, tree) = math.prod(batch), jax.tree.flatten(rows)
     leaves, (lanes, run) = [flatten(np.asarray(x), batch) for x in leaves], _shape(job, size)
-    program = quick_jit(_one_tile if run == 1 else _run_of_tiles, job.hurried)
+    program = quick_jit(_one_tile if run == 1 else _run_of_tiles, hurried=False)
 
     def send(span: range) -> PyTree:
         index: slice | np.ndarray = slice(span.start, span.stop)
@@ -118,7 +118,7 @@ def _packed_tile(job: Job, tile: Packed) -> Packed:
 def start_on_host(job: Job, batch: tuple[int, ...], rows: PyTree) -> Callable[[], PyTree]:
     """Hands a small job to XLA's own threads, in tiles of one shape. The result waits for them."""
     lanes, size = _most_lanes(job), math.prod(batch)
-    packed, program = Packed.of(rows, batch, job.precision), quick_jit(_packed_tile, job.hurried)
+    packed, program = Packed.of(rows, batch, job.precision), quick_jit(_packed_tile, hurried=True)
 
     def send(start: int) -> Packed:
         index = np.arange(start, start + lanes)  # the last row fills the last tile

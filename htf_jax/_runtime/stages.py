@@ -1,6 +1,6 @@
 """Runs a stage of a fit, a function of whole rows, over a batch in bounded memory.
 
-Concrete rows on a CPU go through NumPy, a chunk to a thread, so that only the solver is ever
+Concrete rows on a CPU go through NumPy, a chunk to a thread, so that only the fitting is ever
 compiled. Any others go through JAX, by the same tiled and sharded path as the solver.
 """
 

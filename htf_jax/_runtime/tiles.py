@@ -32,7 +32,6 @@ class Job(NamedTuple):
     # Whether the host uses one program for any batch, so that no row's rounding depends on it.
     one_program: bool = False
     width: int = 1  # the lanes that a row fills
-    hurried: bool = False  # whether the host compiles it as quickly as it can
 
     def for_groups(self, size: int) -> "Job":
         """The same tiles, for rows that each stand for so many of this job's."""

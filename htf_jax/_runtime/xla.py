@@ -38,8 +38,8 @@ QUICK_COMPILE: dict[str, object] = {
     "xla_backend_optimization_level": 2,
     "xla_cpu_prefer_vector_width": 512,
 }
-# These take a fifth off the first fit. That pass would make one kernel of the whole program, which
-# only one core could compile.
+# For a first fit, compiling matters more. That pass would make one kernel of the whole program,
+# which only one core could compile.
 HURRIED_COMPILE: dict[str, object] = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "small-while-loop-hoisting",

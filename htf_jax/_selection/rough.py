@@ -1,5 +1,4 @@
-"""Candidates that are solved roughly. The solver is given counts of mean 1, so that any sample
-stays within float32's range."""
+"""Candidates that are solved roughly, on counts of mean 1, which keeps them in float32's range."""
 
 from typing import NamedTuple
 
@@ -71,20 +70,9 @@ def fit_roughly(
 ) -> tuple[Fits, Each]:
     """Fits to about this duality gap per bin, and their degrees of freedom."""
     given, settings = Scaled.of(smoother), rough_settings(smoother)
-    tables = given.counts, candidates.tau / given.unit, given.tolerance(gap), weights
-    counts, tau, tol, weights, exposure, gaps = (
-        x.astype(settings.precision, copy=False) for x in (*tables, given.exposure, given.gaps)
-    )
-    exposure, gaps = select(exposure, candidates.scale), select(gaps, candidates.scale)
-    rows = Inputs(
-        counts,
-        tau,
-        tol,
-        np.full((1, 1), ROUGH_STEPS, np.int32),
-        exposure,
-        weights,
-        gaps,
-        candidates.degree.astype(np.int32) if smoother.smoothing.k is None else None,
-    )
+    exposure, gaps = (select(x, candidates.scale) for x in (given.exposure, given.gaps))
+    tau, steps = candidates.tau / given.unit, np.full((1, 1), ROUGH_STEPS, np.int32)
+    degree = candidates.degree.astype(np.int32) if smoother.smoothing.k is None else None
+    rows = Inputs(given.counts, tau, given.tolerance(gap), steps, exposure, weights, gaps, degree)
     found = approximate(settings, rows)
     return given.unscaled(found, exposure, candidates.degree, smoother.turns)

@@ -79,8 +79,7 @@ def approximate_folded(rows: Inputs, degree: np.ndarray, settings: Settings) -> 
 
 def rough_job(settings: Settings, bins: int) -> Job:
     """Fits sound rows whose counts and exposures have mean 1, to a gap of about their `tol`."""
-    job = sweeping(_kernel, settings, bins, settings.precision)
-    return job._replace(one_program=True, hurried=True)
+    return sweeping(_kernel, settings, bins, settings.precision)
 
 
 def approximate(settings: Settings, rows: Inputs) -> Approximation:

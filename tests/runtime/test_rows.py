@@ -7,6 +7,7 @@ import pytest
 
 import htf_jax as htf
 from htf_jax._runtime import threads
+from htf_jax._runtime.packing import Packed
 from htf_jax._runtime.rows import map_rows
 from htf_jax._runtime.tiles import Job
 from tests.reference import Case
@@ -84,3 +85,10 @@ def test_solve_under_nested_vmap_matches_the_batch_and_cvxpy():
     assert nested.converged.sum() == 522
     expected = np.exp(Case(counts[-1], 20.0).optimum())
     assert np.abs(np.exp(nested.theta[-1, -1]) - expected).sum() < 1e-4 * counts[-1].sum()
+
+
+def test_packed_rows_come_back_whole():
+    rows = {"own": np.arange(24.0).reshape(2, 3, 4), "shared": np.array([[2**20]]), "none": None}
+    found = Packed.of(rows, (2, 3), "float32").unpacked()
+    np.testing.assert_array_equal(found["own"], rows["own"].reshape(6, 4))
+    assert found["shared"].tolist() == [2**20] * 6 and found["shared"].dtype == np.int32
