@@ -76,7 +76,10 @@ _ADVICE = {
         "The sample is constant or a single point, so it has no density. "
         "Give at least two distinct values."
     ),
-    Status.INFINITE: "The sample holds infinite values. Remove them or set them to NaN.",
+    Status.INFINITE: (
+        "The sample holds infinite values, or ones so large that the rest cannot be told apart. "
+        "Remove them or set them to NaN."
+    ),
     Status.MISSING: "The sample has missing values. Remove them or use nan_policy='omit'.",
     Status.BAD_WEIGHTS: (
         "The weights must be finite and non-negative, and positive for at least two distinct "

@@ -26,6 +26,7 @@ from htf_jax._status import Status, first_fault
 TIED = 4  # values this many rounding errors apart, or fewer, are tied
 NEGLIGIBLE = 1e-3  # of one effective observation: ends that weigh no more do not widen the range
 WIDEST_TIE = 1e-6  # as a share of the range, so that a large offset does not merge a sample
+NARROWEST_MIDDLE = 1e10  # the least quartile range, over the range, in multiples of the least float
 
 
 class Samples(NamedTuple):
@@ -173,14 +174,20 @@ def _without_negligible_ends(values: Rows, cumulative: Rows) -> Rows:
 
 
 def _range_faults(
-    samples: Samples, ends: Pair, overstep: Bool[NdArray, "rows 2"], weightless: Flags
+    samples: Samples,
+    ends: Pair,
+    quartiles: Pair,
+    overstep: Bool[NdArray, "rows 2"],
+    weightless: Flags,
 ) -> Iterator[tuple[Flags, Status]]:
     """What may be wrong with each sample's least and greatest values, the most urgent first."""
-    xp, eps = namespace(ends), np.finfo(ends.dtype).eps
-    if possibly(constant := ~(steps(ends / 2)[:, 0] > eps * xp.abs(ends).max(1))):
+    xp, limits, half = namespace(ends), np.finfo(ends.dtype), steps(ends / 2)[:, 0]
+    if possibly(constant := ~(half > limits.eps * xp.abs(ends).max(1))):
         yield xp.isinf(ends).any(1), Status.INFINITE
         yield constant & weightless, Status.BAD_WEIGHTS
         yield constant, Status.CONSTANT
+    middle = steps(quartiles)[:, 0]  # which must not underflow in standard units
+    yield (middle > 0) & (middle < NARROWEST_MIDDLE * limits.tiny * half), Status.INFINITE
     if samples.edges is not None:
         yield ~are_increasing(samples.edges), Status.BAD_POSITIONS
         yield samples.beyond(ends, samples.edges).any(1), Status.OUT_OF_BOUNDS
@@ -205,7 +212,8 @@ def sort_samples(
         resized(values, slots, np.nan), weights, keep_order
     )
     size = length - missing if cumulative is None else (~xp.isnan(values)).sum(1)
-    ends = take(values, xp.maximum(size[:, None] - 1, 0) * np.array([0, 1]))
+    last = xp.maximum(size[:, None] - 1, 0)
+    ends, quartiles = halves(take(values, last * np.array([0, 4, 1, 3]) // 4))
     padding, overstep = (
         0 if samples.padding is None else samples.padding,
         (ends < low) | (ends > high),
@@ -215,7 +223,7 @@ def sort_samples(
             (missing == length, Status.NO_DATA),
             (strict and missing > padding, Status.MISSING),
             (bad_weights, Status.BAD_WEIGHTS),
-            *_range_faults(samples, ends, overstep, size + missing < length),
+            *_range_faults(samples, ends, quartiles, overstep, size + missing < length),
         ]
     )
     span = samples.bounds if periodic else ends

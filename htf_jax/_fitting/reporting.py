@@ -20,7 +20,9 @@ def _details(status: Status, sample: Samples) -> str:
     if sample.weights is not None:
         values = values[np.asarray(sample.weights) != 0]
     if status == Status.INFINITE:
-        return f" There are {np.isinf(values).sum():,} (inf or -inf)."
+        if infinite := np.isinf(values).sum():
+            return f" There are {infinite:,} (inf or -inf)."
+        return f" The largest is {values[np.nanargmax(abs(values))]:.3g}."
     if status != Status.OUT_OF_BOUNDS:
         return ""
     for name, limits in (("bounds", sample.bounds), ("edges", sample.edges)):

@@ -339,3 +339,11 @@ def test_an_uneven_lattice_leaves_no_sliver_of_a_bin(rng, jitter):
     cells = np.round(10 * rng.normal(size=(40, 2000)))
     for density in htf.fit((cells / 10 + jitter * np.sin(cells)).astype(np.float32), axis=1):
         assert np.diff(density.edges[: density.bins + 1]).min() > 0.02
+
+
+@pytest.mark.parametrize("code", [1e300, -np.finfo(float).max])
+def test_an_outlier_that_drowns_the_rest_is_refused(code, rng):
+    y = rng.normal(size=500)
+    with pytest.raises(ValueError, match=r"cannot be told apart.*The largest is"):
+        htf.fit(np.r_[y, code])
+    assert htf.fit(np.r_[y, code / 1e15]).cdf(0.0) == pytest.approx((y < 0).mean(), abs=0.05)
