@@ -52,7 +52,7 @@ class Counting(NamedTuple):
 
 
 class Histograms(NamedTuple):
-    """Histograms that are ready to smooth, and their counts as they were observed."""
+    """Histograms that are ready to smooth, and their counts as observed, atoms aside."""
 
     binned: Binned
     observed: Rows
@@ -191,7 +191,7 @@ def _bin_samples(samples: Samples, binning: Binning) -> Histograms:
     counted, reading, sample, _ = count_samples(samples, binning)
     binned = ready_to_smooth(counted, sample.total) if binning.rule == "auto" else counted
     binned = _shared_linearly(sample, binned) if binning.linear else binned
-    return Histograms(binned, counted.counts, reading)
+    return Histograms(binned, counted.counts * ~counted.unsmoothed, reading)
 
 
 def _bin_counts(samples: Samples, edges: Rows) -> Histograms:

@@ -72,9 +72,9 @@ def _decay(gaps: Layers, inside: Layers, power: Pair, log_ratio: Column) -> Pair
 
 
 def with_tails(binned: Binned, counts: Rows, zero: Column) -> Binned:
-    """Sets each tail's power, decay and end, from the observed counts."""
+    """Sets each tail's power, decay and end, from the observed counts without their atoms."""
     xp, ends = namespace(zero, counts), ends_of(binned.edges)
-    below = preceded(0, counts * ~binned.unsmoothed).cumsum(1)
+    below = preceded(0, counts).cumsum(1)
     size = xp.maximum(total := below[:, -1:], 1.0)
     widest = xp.minimum(TAIL_COUNT * size ** (2 / 3), WIDEST_TAIL * size)
     log_ratio = xp.log(xp.maximum(widest / DEEPEST_COUNT, 1.01)) / LAYERS

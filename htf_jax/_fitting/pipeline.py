@@ -45,7 +45,7 @@ def _estimate(
         finish = start_average(smoother, None if adjust is None else adjust[:, None])
     else:
         finish = partial(choose, smoother, tau, key)
-    # The default's solver is running now, so this takes no time of its own.
+    # The default's solver is running now, so do the work that needs no fit.
     binned = with_tails(binned, observed, domain.zero)
     outline = Outline(binned, domain.support, smoothing.periodic)
     if adjust is not None:

@@ -84,7 +84,8 @@ def _variable(z: Rows, weights: Rows, own: Counting, salt: float) -> Variable:
     values = take(scales, index[:, None]) + share * take(steps(scales), index[:, None])
     slopes = xp.log(xp.maximum(steps(scales), 1e-30)) - xp.log(widths)[:, None]
     log_slopes = take(slopes, index[:, None])
-    reach = with_tails(binned, binned.counts, (domain := own.reading.domain).zero).tail_end
+    domain = own.reading.domain
+    reach = with_tails(binned, binned.counts * ~binned.unsmoothed, domain.zero).tail_end
     return Variable(domain, binned.edges, scales, values, log_slopes, reach)
 
 

@@ -347,3 +347,8 @@ def test_an_outlier_that_drowns_the_rest_is_refused(code, rng):
     with pytest.raises(ValueError, match=r"cannot be told apart.*The largest is"):
         htf.fit(np.r_[y, code])
     assert htf.fit(np.r_[y, code / 1e15]).cdf(0.0) == pytest.approx((y < 0).mean(), abs=0.05)
+
+
+def test_bins_too_few_to_smooth_still_count_towards_the_tails():
+    density = htf.fit(np.repeat([2.0, 3, 4], [5, 300, 1]))
+    assert np.isinf(density._record.binned.tail_end).all()  # the sample is far from zero
