@@ -60,11 +60,13 @@ def test_window_sums_keep_small_entries_beside_huge_ones(radius, rng):
 def test_the_penalty_is_relaxed_only_where_the_pilot_bends():
     bends = np.zeros((1, 1, BINS + 2))
     bends[..., 40] = 1
-    weights = relaxation(
-        bends, np.ones((1, 2, BINS + 2)), np.array([[BINS]]), 1, np.array([[1, 0]])
-    )[0, 0]
+    with jax.enable_x64(True):
+        found = relaxation(
+            bends, np.ones((1, 2, BINS + 2)), np.array([[BINS]]), 1, np.array([[1, 0]])
+        )
+    weights = np.asarray(found)[0, 0]
     assert weights.argmin() == 40 and weights[40] < 0.1
-    np.testing.assert_allclose(weights[np.r_[:30, 50:BINS]], 6**0.8, rtol=1e-6)
+    np.testing.assert_allclose(weights[np.r_[:30, 50:BINS]], 6**0.8)
 
 
 @pytest.mark.parametrize(
