@@ -11,13 +11,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from operator import itemgetter
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from htf_jax._linalg.grid import Lanes, Table
 from htf_jax._linalg.loops import Summands
@@ -63,24 +62,29 @@ def _entries(table: Table, row: np.ndarray, lane: np.ndarray) -> Table:
 
 
 def _opposite(lanes: Lanes) -> Lanes:
-    """What the other half holds."""
-    return lanes.reshape(2, -1)[::-1].ravel()
+    """What the other half holds. A reversal in its place would keep XLA from using vectors."""
+    return lax.concatenate(lax.split(lanes, [len(lanes) // 2] * 2)[::-1], 0)
 
 
-def _triangular(weights: State, rows: list[State]) -> Cost:
-    """Σ weight·(row·s)² as a `Cost`, by modified Gram-Schmidt. A row may omit its last zeros."""
-    pivots: State = ()
-    lower: tuple[State, ...] = ()
-    for i in reversed(range(max(map(len, rows)))):
-        full = [(w * row[i], row) for w, row in zip(weights, rows, strict=True) if len(row) > i]
-        *cross, pivot = (reduce(lax.add, (a * row[n] for a, row in full)) for n in range(i + 1))
-        entries = tuple(x / (pivot + NO_WEIGHT[pivot.dtype.itemsize]) for x in cross)
-        rows = [
-            tuple(row[n] - row[i] * entries[n] for n in range(i)) if row[i:] else row
-            for row in rows
-        ]
-        pivots, lower = (pivot, *pivots), (entries, *lower)
-    return Cost(pivots, lower)
+def _rows(cost: Cost) -> list[State]:
+    """The rows of L, with their ones and zeros."""
+    one, zero = (lax.full_like(cost.pivots[0], value) for value in (1, 0))
+    return [(*row, one, *[zero] * (len(cost.lower) - 1 - len(row))) for row in cost.lower]
+
+
+def _triangular(weights: Table, rows: Float[Array, "rows order lanes"]) -> Cost:
+    """Σ weight·(row·s)² as a `Cost`, by modified Gram-Schmidt.
+
+    It works on whole stacks of rows, because XLA compiles a kernel for each array.
+    """
+    pivots, lower = [], []
+    while rows.shape[1]:
+        sums = reduce(lax.add, jnp.unstack(weights[:, None] * rows[:, -1:] * rows))
+        entries = sums[:-1] / (sums[-1] + NO_WEIGHT[sums.dtype.itemsize])
+        rows = rows[:, :-1] - rows[:, -1:] * entries
+        pivots.insert(0, sums[-1])
+        lower.insert(0, tuple(entries))
+    return Cost(tuple(pivots), tuple(lower))
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,6 @@ class Folded(Sweeps):
         That state's differences are this one's at the far end of the shared bins, in mirror image.
         """
         order = self.grid.order
-        row = cast(State, (*row, *[0] * (order - len(row))))
         row = tuple(-x if i % 2 else x for i, x in enumerate(row))
         for step in reversed(range(order - 1)):
             spacing = self.steps(jax.tree.map(itemgetter(step), self.grid.spacing))
@@ -110,9 +113,9 @@ class Folded(Sweeps):
     def eliminate(self, system: Terms, over: Factors | None = None) -> Elimination:
         done = super().eliminate(system, over)
         own, other = done.cost, jax.tree.map(_opposite, done.cost)
-        rows = [cast(State, (*row, 1)) for row in own.lower]
-        rows += [self._facing(cast(State, (*row, 1))) for row in other.lower]
-        cost = _triangular((*own.pivots, *other.pivots), rows)
+        rows = [*_rows(own), *map(self._facing, _rows(other))]
+        stacks = jnp.stack([*own.pivots, *other.pivots]), jnp.array(rows)
+        cost = _triangular(*lax.optimization_barrier(stacks))
         return done._replace(cost=cost, score=self._joined(done.score))
 
     def reload(self, done: Elimination, score: Table, drift: Table) -> Elimination:

@@ -5,6 +5,7 @@ all other work is quicker on whole tables. Callers in a loop pass the last round
 to be written over, which saves filling new ones.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -150,14 +151,14 @@ class Sweeps:
         variance = jnp.where(has_difference(self.grid, len(zero)), variance, 0.0)
 
         def add(side: Array, total: Lanes) -> Lanes:
-            sign = (2 * side - 1).astype(zero.dtype)
-            done = self.eliminate(Terms(jnp.exp(sign * h) * curvature, variance, zero, zero))
+            scaled = jnp.where(side, math.exp(h), math.exp(-h)) * curvature
+            done = self.eliminate(Terms(scaled, variance, zero, zero))
             (found,) = self.totals([-positive_log(done.factors.damping)])
             for i, pivot in enumerate(done.cost.pivots):
                 found += positive_log(pivot if idle is None else pivot + (i < idle))
-            return total + sign * found
+            return found / (2 * h) - total
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(2), add, loops.zero_row(zero)) / (2 * h)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(2), add, loops.zero_row(zero))
 
     def totals(self, sums: Sequence[Table] = (), peaks: Sequence[Table] = ()) -> list[Lanes]:
         """The sums over the bins, and then the maxima, from 0."""

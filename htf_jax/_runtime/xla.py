@@ -38,11 +38,12 @@ QUICK_COMPILE: dict[str, object] = {
     "xla_backend_optimization_level": 2,
     "xla_cpu_prefer_vector_width": 512,
 }
-# For a first fit, compiling matters more. That pass would make one kernel of the whole program,
-# which only one core could compile.
+# For a first fit, compiling matters more. The first of these passes would make one kernel of the
+# whole program, which only one core could compile. The others split kernels, and each has a cost.
+SKIPPED = "small-while-loop-hoisting,while-loop-invariant-code-motion,tree_reduction_rewriter"
 HURRIED_COMPILE: dict[str, object] = {
     "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+    "xla_disable_hlo_passes": SKIPPED,
 }
 TRIAL_SECONDS = 300
 _deciding = threading.Lock()

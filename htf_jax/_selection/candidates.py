@@ -29,13 +29,12 @@ class Fits(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """The weighted mean of some fits, and what describes the heaviest of them."""
+    """The weighted mean of some fits, and what describes each of them."""
 
     log_counts: Rows
-    df: Float[NdArray, " rows"]
-    heaviest: Int[NdArray, "rows 1"]
-    jumps: Rows
-    status: Codes
+    df: Each
+    jumps: Tables
+    status: Int[NdArray, "rows candidates"]
 
 
 class Smoothed(NamedTuple):
@@ -70,8 +69,8 @@ def softmin(score: NdArray) -> NdArray:
     """Weights ∝ exp(−score) along the last axis. Failed candidates get none."""
     xp = namespace(score)
     score = xp.minimum(score, np.finfo(score.dtype).max / 2)
-    weight = xp.exp(score.min(-1, keepdims=True) - score)
-    return weight / weight.sum(-1, keepdims=True)
+    with np.errstate(over="ignore"):
+        return 1 / xp.exp(score[..., None] - score[..., None, :]).sum(-1)
 
 
 def select(tables: Tables, which: Int[NdArray, "rows candidates"]) -> Tables:
@@ -94,10 +93,8 @@ def mean_log_counts(weight: Each, fits: Fits) -> Rows:
 
 
 def blend(weight: Each, fits: Fits, df: Each) -> Blend:
-    """A candidate of no weight may have failed."""
-    best, df = first_least(-weight), namespace(weight, df).where(weight > 0, weight * df, 0.0)
-    jumps, status = (select(x, best)[:, 0] for x in (fits.jumps, fits.status))
-    return Blend(mean_log_counts(weight, fits), df.sum(1), best, jumps, status)
+    """The fits, averaged."""
+    return Blend(mean_log_counts(weight, fits), df, fits.jumps, fits.status)
 
 
 class Smoother:
@@ -202,9 +199,12 @@ class Smoother:
 
     def result(self, candidates: Candidates, average: Blend, rough: bool = False) -> Smoothed:
         """The average of the candidates, described by its heaviest."""
-        binned, status, size = self.binned, average.status, self.xp.abs(average.jumps)
-        df = average.df.astype(binned.counts.dtype)
-        degree, tau = (take(x, average.heaviest) for x in (candidates.degree, candidates.tau))
+        binned, best = self.binned, first_least(-candidates.weight)
+        degree, tau, status = (
+            take(x, best) for x in (candidates.degree, candidates.tau, average.status)
+        )
+        size, status = abs(select(average.jumps, best)[:, 0]), status[:, 0]
+        df = self.xp.vecdot(candidates.weight, average.df)
         if rough:  # such a fit spreads a knot over its neighbours
             beside = resized(preceded(0, size), size.shape[1] + 2, 0)
             size *= (size > beside[:, :-2]) & (size >= beside[:, 2:])
