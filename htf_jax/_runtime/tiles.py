@@ -33,10 +33,10 @@ class Job(NamedTuple):
     one_program: bool = False
     width: int = 1  # the lanes that a row fills
 
-    def for_groups(self, size: int) -> "Job":
-        """The same tiles, for rows that each stand for so many of this job's."""
+    def for_groups(self, size: int, parts: int) -> "Job":
+        """The same tiles, for rows that each hold so many of this job's, cut into so many parts."""
         lanes = max(self.cpu_lanes // size, 1)
-        return self._replace(cells=size * self.cells, cpu_lanes=lanes, width=size)
+        return self._replace(cells=size * self.cells, cpu_lanes=lanes, width=size * parts)
 
     def lanes(self, platform: str) -> int:
         """The most rows in a tile."""

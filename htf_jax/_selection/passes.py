@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from htf_jax._arrays import NdArray
+from htf_jax._linalg.folding import Folded
 from htf_jax._rowwise import clip
 from htf_jax._runtime.rows import in_tiles, start_rows
 from htf_jax._selection.candidates import Blend, Each, Fits, Smoother, blend
@@ -107,9 +108,10 @@ def _kernel(given: Scaled, choices: _Choices, platform: str) -> SecondPass:
         plan = lax.cond(turn > 0, passes.revised, lambda plan, _: plan, *last)
         return plan, passes.solve(plan, jnp.where(turn > 0, FINAL_GAP, PILOT_GAP))
 
+    first = passes.first_plan()
     # The first round reads no fits, but a loop needs some to start with.
-    unused = Approximation(passes.gaps, passes.gaps, passes.gaps[0], passes.gaps[0])
-    plan, found = lax.fori_loop(0, 2, advance, (passes.first_plan(), unused))
+    unused = Approximation(passes.gaps, passes.gaps, *[first[0].ravel()] * 2)
+    plan, found = lax.fori_loop(0, 2, advance, (first, unused))
     fits, df = passes.fits(found)
     weight = passes.families.final_weights(fits.half_deviance, df, passes.total)
     return SecondPass(plan, weight, df, blend(weight, fits, df))
@@ -118,7 +120,7 @@ def _kernel(given: Scaled, choices: _Choices, platform: str) -> SecondPass:
 def start_passes(smoother: Smoother, given: Scaled) -> Callable[[], SecondPass]:
     """Starts both passes. Calling the result waits for them."""
     settings = rough_settings(smoother)
-    job = rough_job(settings, len(smoother.index)).for_groups(2 * CANDIDATES)  # of halves
+    job = rough_job(settings, len(smoother.index)).for_groups(CANDIDATES, Folded.parts)
     choices = _Choices(settings, smoother.smoothing.k, smoother.turns)
     given = given._replace(unit=clip(given.unit, *UNITS))
     return start_rows(job._replace(kernel=_kernel, settings=choices), given)
