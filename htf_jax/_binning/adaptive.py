@@ -14,7 +14,7 @@ from htf_jax._binning.binned import (
 from htf_jax._binning.heaps import unheaping
 from htf_jax._binning.lattice import local_step, snapped
 from htf_jax._binning.scales import find_scales
-from htf_jax._binning.sorting import TIED, WIDEST_TIE, Sorted
+from htf_jax._binning.sorting import TIED, Sorted
 from htf_jax._binning.ties import Ties
 from htf_jax._rowwise import (
     clip,
@@ -82,10 +82,11 @@ def _around_ties(
         abs(xp.minimum(sample.at(stop) - at, at - sample.at(start - 1)) - step) < step / 100
     )
     on_lattice &= (at > support[:, :1]) & (at < support[:, 1:])
-    one = share[:, 1:2]
-    place = clip(interpolate(at, grid, share) - one / 2, 0, 1 - one)
+    # The lesser of a bin's width on each side, since the other may span a gap of any length.
+    one, place = share[:, 1:2], interpolate(at, grid, share)
+    place = clip(xp.hstack([place - one, place]), 0, 1 - one)
     left, right = halves(interpolate(xp.hstack([place, place + one]), share, grid))
-    half = xp.maximum(ATOM_WIDTH / 2 * (right - left), 4 * sample.tolerance(at))
+    half = xp.maximum(ATOM_WIDTH / 2 * xp.minimum(*halves(right - left)), 4 * sample.tolerance(at))
     moved = snapped(sample, xp.hstack([at - step / 2, at + step / 2, grid]), step)
     low, high, grid = xp.split(moved, [at.shape[1], 2 * at.shape[1]], 1)
     # An atom on the lattice keeps its cell. Others get narrow ones, on the data's side of zero.
@@ -158,7 +159,7 @@ def adaptive_histogram(
     grid = xp.where(share == 1, ends[:, 1:], grid)
     edges = xp.concatenate([ends[:, :1], grid[:, 1:], low, high], 1)
     edges = xp.where(xp.isnan(edges), ends[:, :1], edges)
-    edges, bins = distinct_edges(edges, ends, slots, xp.minimum(sample.resolution, WIDEST_TIE))
+    edges, bins = distinct_edges(edges, ends, slots, sample.resolution)
 
     # A value on an edge is shared between its two bins, so that a change of sign changes nothing.
     start, stop = sample.ranks(xp.concatenate([sample.ends, edges], 1))

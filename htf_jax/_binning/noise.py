@@ -51,11 +51,10 @@ def dispersion(counts: Rows, exposure: Rows, repeats: Column) -> Column:
     total = xp.maximum(passed[:, -1:], 1)
     median = take(ratio, take(order, middle)) / CHI_SQUARED_MEDIAN
     found = xp.minimum(squares.sum(1, keepdims=True) / total, MOST_ABOVE_MEDIAN * median)
-    found = beyond_chance(
-        found, ROUGHNESS_VARIANCE * ((variance / total) ** 2).sum(1, keepdims=True)
-    )
-    enough = usable.sum(1, keepdims=True) + 4 >= FEWEST_ROUGH_BINS
-    return xp.where(enough, xp.minimum(found, repeats), 1.0)
+    # Empty bins say nothing of roughness, and light ones little, so count the bins as Kish would.
+    share = ((variance / total) ** 2).sum(1, keepdims=True)
+    found = beyond_chance(found, ROUGHNESS_VARIANCE * share)
+    return xp.where(share < 1 / FEWEST_ROUGH_BINS, xp.minimum(found, repeats), 1.0)
 
 
 def with_dispersion(binned: Binned, repeats: Column) -> Binned:

@@ -22,11 +22,13 @@ WARP_PROBES = 128
 LOG_SHIFTS = 12  # logarithms tried from each end, and logits from both
 # A logit is refused if it leaves a mean deviation above this many standard ones; a normal has 0.8.
 TWO_HUMPS = 0.82
+FEWEST_STEPS = 1e3  # of the floats, in a standard deviation on a warped scale
 ARCSINH_WIDTHS = (0.06, 0.12, 0.18, 0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 4, 4096)  # in quartile ranges
 # Any of the longest few gaps that is this many times the rest of the range is cut down to the rest.
 LONG_GAPS, LONG_GAP_RATIO = 8, 10.0
 GRID_CELLS = 32  # equally full cells, whose widths show where bins are needed
 FOLLOWING = 0.75  # the share of the bins that is placed by the square root of the density
+LEAST_NEED = 0.25  # of the mean cell's bins: so a cluster that both scales crush still gets some
 
 
 @cache
@@ -41,6 +43,12 @@ def _levels() -> np.ndarray:
     return _crowded(QUANTILES).copy()  # JAX would remember the cached one's type
 
 
+def _arcsinh(distance: NdArray, width: NdArray) -> NdArray:
+    """Of their ratio, which an absurd outlier may take past the largest float."""
+    furthest = np.finfo(width.dtype).max / 8
+    return namespace(distance, width).arcsinh(clip(distance / width, -furthest, furthest))
+
+
 class Warp(NamedTuple):
     """A sum of two arcsinhs. Each is a logarithm far from its centre, and 0 at infinite width."""
 
@@ -48,7 +56,7 @@ class Warp(NamedTuple):
     width: Pair
 
     def terms(self, x: Rows) -> Float[NdArray, "rows 2 length"]:
-        return namespace(x).arcsinh((x[:, None] - self.centre[..., None]) / self.width[..., None])
+        return _arcsinh(x[:, None] - self.centre[..., None], self.width[..., None])
 
 
 class Scales(NamedTuple):
@@ -66,7 +74,8 @@ class Scales(NamedTuple):
         cells = clip(xp.floor(total / 16 + 1e-6), 1, GRID_CELLS)
         levels = _levels() + 0 * even
         cuts = interpolate(xp.minimum(np.arange(GRID_CELLS + 1) / cells, 1), levels, even)
-        need = xp.sqrt(xp.maximum(steps(preceded(0.0, cuts)), 0.0)).cumsum(1)
+        need = xp.sqrt(xp.maximum(steps(preceded(0.0, cuts)), 0.0))
+        need = xp.maximum(need, (need > 0) * LEAST_NEED * need.sum(1, keepdims=True) / cells).cumsum(1)
         place = FOLLOWING * interpolate(even, cuts, need / need[:, -1:]) + (1 - FOLLOWING) * even
         centre, width = (pair[:, :1] for pair in self.warp)
         return centre + width * xp.sinh(interpolate(share, place, self.terms[:, 0]))
@@ -95,7 +104,7 @@ def best_warp(x: Rows, used: Bool[NdArray, "rows length"], ends: Pair) -> Warp:
     weight = (used / number)[:, None]
 
     # Each candidate's values, and the mean log of its slope. A logit is a logarithm from each end.
-    arcs = xp.arcsinh((x - middle)[:, None] / widths[..., None])
+    arcs = _arcsinh((x - middle)[:, None], widths[..., None])
     logs = xp.log(distance[:, :, None] + shifts[..., None])
     u = xp.concatenate([arcs, logs[:, 0], logs[:, 1], logs[:, 0] - logs[:, 1]], 1)
     means, singles = xp.vecdot(u, weight), len(ARCSINH_WIDTHS) + 2 * LOG_SHIFTS
@@ -109,7 +118,11 @@ def best_warp(x: Rows, used: Bool[NdArray, "rows length"], ends: Pair) -> Warp:
     loss = xp.log(deviation / spread) + falls
     # A logit that leaves two humps would raise false peaks at their outer ends.
     humped = xp.vecdot(abs(u), weight) > TWO_HUMPS * deviation
-    allowed = xp.isfinite(loss) & ~(humped & (np.arange(u.shape[1]) >= singles))
+    # A logarithm from an end that is far from all of x has rounded their differences away.
+    allowed = xp.isfinite(loss) & (
+        deviation > FEWEST_STEPS * np.finfo(x.dtype).eps * (1 + abs(means))
+    )
+    allowed &= ~(humped & (np.arange(u.shape[1]) >= singles))
     best = first_least(xp.where(allowed, xp.rint(1e9 * loss), np.inf))
 
     outside = (ends[..., None] + SIDES[:, None] * shifts).reshape(len(x), -1)

@@ -26,7 +26,10 @@ from htf_jax._status import Status, first_fault
 TIED = 4  # values this many rounding errors apart, or fewer, are tied
 NEGLIGIBLE = 1e-3  # of one effective observation: ends that weigh no more do not widen the range
 WIDEST_TIE = 1e-6  # as a share of the range, so that a large offset does not merge a sample
-NARROWEST_MIDDLE = 1e10  # the least quartile range, over the range, in multiples of the least float
+# The least root of the middle's width over the range, in multiples of the least float. Below it
+# the middle would underflow in standard units.
+NARROWEST_MIDDLE = 1e15
+LANDMARKS = np.array([0, 1, 8, 32, 64, 96, 128, 160, 192, 224, 248, 255, 256], np.float32) / 256
 
 
 class Samples(NamedTuple):
@@ -62,12 +65,14 @@ class Sorted(NamedTuple):
     cumulative: Rows | None  # the count below each rank; None without weights
     ends: Pair  # the least value and the greatest
     resolution: Column  # the least distance between values that are not tied
+    coarsest: Column  # and the most between values that are
     order: Indices | None  # where each value stood in the input, if that is needed
 
     def tolerance(self, x: Points) -> Points:
         """How far from x a value may lie and be tied with it."""
-        least = self.resolution.reshape(-1, *[1] * (x.ndim - 1))
-        return clip(TIED * np.finfo(x.dtype).eps * abs(x), least, WIDEST_TIE)
+        column = np.s_[(..., *[None] * (x.ndim - 2))]
+        rounding = TIED * np.finfo(x.dtype).eps * abs(x)
+        return clip(rounding, self.resolution[column], self.coarsest[column])
 
     def ranks(self, x: Points, radius: Points | None = None) -> tuple[Indices, Indices]:
         """Where the values that are tied with x, or within `radius` of it, start and stop."""
@@ -122,10 +127,10 @@ def are_increasing(edges: Rows) -> Flags:
     return (steps(edges) > 0).all(1) & xp.isfinite(edges).all(1)
 
 
-def domain_of(samples: Samples, span: Pair, good: Flags) -> Domain:
+def domain_of(samples: Samples, span: Pair, good: Flags, middle: Column | float = np.inf) -> Domain:
     """Standard units for these ranges. A bad row gets the unit interval."""
     xp, good, unit = namespace(span), good[:, None], np.array([0.0, 1.0])
-    origin, scale = standard_units(xp.where(good, span, unit))
+    origin, scale = standard_units(xp.where(good, span, unit), xp.where(good, middle, 1.0))
     support = xp.where(good, (samples.bounds - origin) / scale, unit)
     return Domain(samples.offset, origin[:, 0], scale[:, 0], support)
 
@@ -173,10 +178,18 @@ def _without_negligible_ends(values: Rows, cumulative: Rows) -> Rows:
     return xp.where(low < high, clip(values, low, high), values)
 
 
+def _extent(values: Rows, size: Int[NdArray, " rows"]) -> tuple[Pair, Column]:
+    """The ends of sorted values, and the least distance between a few of their quantiles."""
+    xp = namespace(values)
+    quantiles = take(values, (xp.maximum(size[:, None] - 1, 0) * LANDMARKS).astype(int))
+    gaps = steps(quantiles)
+    return ends_of(quantiles), xp.where(gaps > 0, gaps, np.inf).min(1, keepdims=True)
+
+
 def _range_faults(
     samples: Samples,
     ends: Pair,
-    quartiles: Pair,
+    middle: Column,
     overstep: Bool[NdArray, "rows 2"],
     weightless: Flags,
 ) -> Iterator[tuple[Flags, Status]]:
@@ -186,8 +199,7 @@ def _range_faults(
         yield xp.isinf(ends).any(1), Status.INFINITE
         yield constant & weightless, Status.BAD_WEIGHTS
         yield constant, Status.CONSTANT
-    middle = steps(quartiles)[:, 0]  # which must not underflow in standard units
-    yield (middle > 0) & (middle < NARROWEST_MIDDLE * limits.tiny * half), Status.INFINITE
+    yield xp.sqrt(middle[:, 0]) < NARROWEST_MIDDLE * limits.tiny * xp.sqrt(half), Status.INFINITE
     if samples.edges is not None:
         yield ~are_increasing(samples.edges), Status.BAD_POSITIONS
         yield samples.beyond(ends, samples.edges).any(1), Status.OUT_OF_BOUNDS
@@ -212,23 +224,21 @@ def sort_samples(
         resized(values, slots, np.nan), weights, keep_order
     )
     size = length - missing if cumulative is None else (~xp.isnan(values)).sum(1)
-    last = xp.maximum(size[:, None] - 1, 0)
-    ends, quartiles = halves(take(values, last * np.array([0, 4, 1, 3]) // 4))
-    padding, overstep = (
-        0 if samples.padding is None else samples.padding,
-        (ends < low) | (ends > high),
-    )
+    ends, middle = _extent(values, size)
+    padding = 0 if samples.padding is None else samples.padding
+    overstep = (ends < low) | (ends > high)
     status = first_fault(
         [
             (missing == length, Status.NO_DATA),
             (strict and missing > padding, Status.MISSING),
             (bad_weights, Status.BAD_WEIGHTS),
-            *_range_faults(samples, ends, quartiles, overstep, size + missing < length),
+            *_range_faults(samples, ends, middle, overstep, size + missing < length),
         ]
     )
     span = samples.bounds if periodic else ends
     span = span if samples.edges is None else ends_of(samples.edges)
-    domain, bad = domain_of(samples, span, status == 0), status != 0
+    bad = status != 0
+    domain = domain_of(samples, span, ~bad, middle)
     effective = 1.0 * size if cumulative is None else cumulative[:, -1]
     reading = Reading(domain, 1.0 * size, effective, missing - padding, status)
     both_signs = (ends[:, :1] < 0) & (ends[:, 1:] > 0)
@@ -243,7 +253,11 @@ def sort_samples(
         values = _without_negligible_ends(values, cumulative)
     # Values of both signs may be differences, whose rounding is that of a typical value.
     marks = take(values, (size[:, None] * np.array([0, 2, 1, 1]) - np.array([0, 1, 0, 1])) // 2)
-    middle = (marks[:, 2:3] + marks[:, 3:]) / 2
-    typical = abs(middle * both_signs + (domain.origin / domain.scale)[:, None])
+    median = (marks[:, 2:3] + marks[:, 3:]) / 2
+    typical = abs(median * both_signs + (domain.origin / domain.scale)[:, None])
     resolution, ends = TIED * limits.eps * typical + 1e8 * limits.tiny, marks[:, :2]
-    return Sorted(values, size[:, None], total, cumulative, ends, resolution, order), reading
+    coarsest = WIDEST_TIE * steps(ends)
+    resolution = xp.minimum(resolution, coarsest)
+    return Sorted(
+        values, size[:, None], total, cumulative, ends, resolution, coarsest, order
+    ), reading
