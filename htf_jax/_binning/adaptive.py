@@ -12,7 +12,7 @@ from htf_jax._binning.binned import (
     slots_for,
 )
 from htf_jax._binning.heaps import unheaping
-from htf_jax._binning.lattice import local_step, snapped
+from htf_jax._binning.lattice import beside_ties, local_step, snapped
 from htf_jax._binning.scales import find_scales
 from htf_jax._binning.sorting import TIED, Sorted
 from htf_jax._binning.ties import Ties
@@ -87,6 +87,7 @@ def _around_ties(
     place = clip(xp.hstack([place - one, place]), 0, 1 - one)
     left, right = halves(interpolate(xp.hstack([place, place + one]), share, grid))
     half = xp.maximum(ATOM_WIDTH / 2 * xp.minimum(*halves(right - left)), 4 * sample.tolerance(at))
+    grid = beside_ties(sample, grid, step)
     moved = snapped(sample, xp.hstack([at - step / 2, at + step / 2, grid]), step)
     low, high, grid = xp.split(moved, [at.shape[1], 2 * at.shape[1]], 1)
     # An atom on the lattice keeps its cell. Others get narrow ones, on the data's side of zero.

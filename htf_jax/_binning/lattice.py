@@ -4,11 +4,12 @@ import numpy as np
 
 from htf_jax._arrays import Column, Rows, namespace
 from htf_jax._binning.sorting import Sorted
-from htf_jax._rowwise import Indices, clip, halves, possibly, search, steps, take
+from htf_jax._rowwise import Indices, clip, halves, possibly, preceded, resized, search, steps, take
 
 # On a lattice the shortest gaps are all alike: exactly, or roughly where most values repeat.
 EXACT_LATTICE, ROUGH_LATTICE = 0.99, 0.6
 RECURRING = 5  # two neighbours that both recur, this often in all, lie a rounding step apart
+COMMON = 100  # a value that recurs is common if it is at least one in this many
 COARSER = 1.25  # gaps this many times the lattice's step are a step of their own
 
 
@@ -43,6 +44,19 @@ def local_step(sample: Sorted, rank: Indices, step: Column) -> Rows:
     gap = xp.where(between & (after > before), after - before, size)
     cells = xp.maximum(xp.round(gap / xp.where(size > 0, size, 1.0) - 1e-6), 1)
     return xp.where(size > 0, gap / cells, 0.0)
+
+
+def beside_ties(sample: Sorted, edges: Rows, step: Column) -> Rows:
+    """Sorted edges, with the outermost in each empty stretch moved up to a common value there.
+
+    Otherwise that value's bin would run on into the stretch, as from a rating of 5 towards a 999.
+    """
+    xp, rank = namespace(edges), search(sample.values, edges)
+    many = xp.maximum(sample.size // COMMON, RECURRING)
+    before, after, new = sample.at(rank - 1), sample.at(rank), steps(preceded(-1, rank)) > 0
+    first = new & (before - sample.at(rank - many) < step / 2)
+    last = resized(new[:, 1:], new.shape[1], True) & (sample.at(rank + many - 1) - after < step / 2)
+    return xp.where(first, before + step / 2, xp.where(last, after - step / 2, edges))
 
 
 def snapped(sample: Sorted, edges: Rows, step: Column) -> Rows:

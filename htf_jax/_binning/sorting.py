@@ -254,6 +254,7 @@ def sort_samples(
     # Values of both signs may be differences, whose rounding is that of a typical value.
     marks = take(values, (size[:, None] * np.array([0, 2, 1, 1]) - np.array([0, 1, 0, 1])) // 2)
     median = (marks[:, 2:3] + marks[:, 3:]) / 2
+    median *= (marks[:, :1] < median) & (median < marks[:, 1:2])  # an end may be a fill value
     typical = abs(median * both_signs + (domain.origin / domain.scale)[:, None])
     resolution, ends = TIED * limits.eps * typical + 1e8 * limits.tiny, marks[:, :2]
     coarsest = WIDEST_TIE * steps(ends)

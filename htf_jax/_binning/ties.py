@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
+from htf_jax._binning.binned import FEWEST_SLOTS
 from htf_jax._binning.heaps import HEAP_PHASES, Heaps, find_heaps
 from htf_jax._binning.lattice import lattice_step, local_step
 from htf_jax._binning.sorting import Sorted, even_levels
@@ -65,7 +66,8 @@ def _neighbours(sample: Sorted, values: Rows, ranks: tuple[Indices, Indices], ti
     heaps = ties.heaps.spacing[..., None] * phases + 0 * values[:, None]
     distance = xp.concatenate([-below[:, None], above[:, None], heaps], 1)
     radius = 0.499 * ties.heaps.width(step)[:, :, None]
-    return (sample.count_near(values[:, None] + distance, radius) * (abs(distance) > radius)).max(1)
+    apart = abs(distance) > xp.maximum(radius, 2 * sample.tolerance(values)[:, None])
+    return (sample.count_near(values[:, None] + distance, radius) * apart).max(1)
 
 
 def find_atoms(sample: Sorted, heaviest: Rows, ordinary: Column, ties: Ties, support: Pair) -> Rows:
@@ -74,6 +76,9 @@ def find_atoms(sample: Sorted, heaviest: Rows, ordinary: Column, ties: Ties, sup
     values = xp.concatenate([sample.ends, heaviest], 1)
     start, stop = sample.ranks(values)
     count = sample.count_between(start, stop)
+    # On a lattice a few common values are smoothed as usual, unless the range has no bin for each
+    # cell, as when ratings from 1 to 5 have a code of 999 among them.
+    discrete = (ordinary == 0) & (steps(sample.ends) > FEWEST_SLOTS * ties.step) & (ties.step > 0)
     neighbours = _neighbours(sample, values, (start, stop), ties)
     # Limits collect values, so an end need only outweigh the few values next to it. Among heaps,
     # the neighbouring ones are the measure.
@@ -82,6 +87,7 @@ def find_atoms(sample: Sorted, heaviest: Rows, ordinary: Column, ties: Ties, sup
     least = ATOM_RATIO * xp.maximum(xp.concatenate([outer, inner], 1), neighbours)
     on_bound = resized((sample.ends == support) & (ties.step > 0), values.shape[1], False)
     least = xp.where(on_bound, ON_BOUND_RATIO * neighbours + 2 * xp.sqrt(count), least)
+    least *= ~discrete
     recurs = xp.minimum(stop - start, count) >= ATOM_COUNT
     is_atom = recurs & (count >= xp.maximum(least, ATOM_SHARE * sample.total))
     is_atom |= (
