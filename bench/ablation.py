@@ -38,6 +38,8 @@ RULES: dict[str, dict[str, object]] = {
     "A step that varies": {"RECURRING": OFF},
     "Rough lattices": {"ROUGH_LATTICE": 0.99},
     "Atoms": {"ATOM_RATIO": OFF, "ATOM_SHARE": OFF},
+    "Atoms beside a far code": {"MOST_CELLS": OFF},
+    "Closing a common value's bin": {"beside_ties": lambda _, edges, __: edges},
     "Heaps": {"unheaping": lambda *rows: 0 * rows[-1]},
     "Evening alternate heaps": {"ALTERNATION": 0.0},
     "Dispersion": {"FEWEST_ROUGH_BINS": OFF},
@@ -48,6 +50,7 @@ RULES: dict[str, dict[str, object]] = {
     "Doubting a small sample's power": {"RARITY": 0.0},
     "Tails that end at zero": {"NEAR_ZERO": -OFF},
     "Bins that follow the density": {"FOLLOWING": 0.0},
+    "Some bins for every cluster": {"LEAST_NEED": 0.0},
     "Shortening long gaps": {"LONG_GAPS": 0},
     "The prior count": {"PRIOR_COUNT": 0.0},
     "The warped scale": {"FAMILIES": ((0, 0), (1, 0), (2, 0), (2, 0))},
@@ -71,7 +74,7 @@ CONSTANTS = """
     CANDIDATES NOISE_LEVEL FINEST_DETAIL PILOT_TEMPERATURE BEND_WINDOW LEAST_BEND HIGHEST_TAU
     LOWEST_TAU DF_COST LOG_DF_COST TEMPERATURE CORNER_COST STEP_COST BEND_POWER LONGEST_DECAY
     RECURRING NOISE_WINDOW LEAST_NOISE POWER_EVIDENCE POWER_AGREEMENT LIGHT_DECAY RARITY MOST_RISE
-    SETTLED
+    SETTLED LEAST_NEED COMMON MOST_CELLS FEWEST_ROUGH_BINS
 """
 
 Record = Callable[[np.ndarray, np.random.Generator], np.ndarray]
@@ -90,6 +93,14 @@ def _fives_and_tens(shares: list[float]) -> Record:
 
 
 AGES = Mixture((2, normal(40, 10)), (1, normal(70, 8)))
+
+
+def _coded(values: list[int], weights: list[int]) -> tuple[Mixture, Record]:
+    """Whole numbers, each of which stands for its cell."""
+    cells = (stats.uniform(value - 0.5) for value in values)
+    return Mixture(*zip(weights, cells, strict=True)), _some(1, _to(1))
+
+
 # A true density, and what becomes of its values when they are recorded.
 AWKWARD: dict[str, tuple[Mixture, Record]] = {
     "whole numbers": (AGES, _some(1, _to(1))),
@@ -103,6 +114,12 @@ AWKWARD: dict[str, tuple[Mixture, Record]] = {
     "zeros": (FURTHER["gamma-3"], _some(0.2, lambda _: 0.0)),
     "an outlier": (STANDARD["bimodal"], lambda y, _: np.r_[y[1:], 1e12]),
     "far clusters": (Mixture(*((1, normal(at)) for at in (0, 1e4, 1e9))), lambda y, _: y),
+    "ratings and a code": _coded([1, 2, 3, 4, 5, 99], [2, 9, 3, 5, 12, 6]),
+    "answers and two codes": _coded([-99, 0, 1, 999_999], [1, 9, 20, 1]),
+    "decades and a code": (
+        Mixture((20, stats.lognorm(8)), (1, stats.uniform(-9999.5))),
+        lambda y, _: np.where(y < 0, -9999, y),
+    ),
     "many decades": (Mixture((1, stats.lognorm(6))), lambda y, _: y),
 }
 

@@ -75,7 +75,9 @@ class Scales(NamedTuple):
         levels = _levels() + 0 * even
         cuts = interpolate(xp.minimum(np.arange(GRID_CELLS + 1) / cells, 1), levels, even)
         need = xp.sqrt(xp.maximum(steps(preceded(0.0, cuts)), 0.0))
-        need = xp.maximum(need, (need > 0) * LEAST_NEED * need.sum(1, keepdims=True) / cells).cumsum(1)
+        need = xp.maximum(
+            need, (need > 0) * LEAST_NEED * need.sum(1, keepdims=True) / cells
+        ).cumsum(1)
         place = FOLLOWING * interpolate(even, cuts, need / need[:, -1:]) + (1 - FOLLOWING) * even
         centre, width = (pair[:, :1] for pair in self.warp)
         return centre + width * xp.sinh(interpolate(share, place, self.terms[:, 0]))

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
-from htf_jax._binning.binned import FEWEST_SLOTS
 from htf_jax._binning.heaps import HEAP_PHASES, Heaps, find_heaps
 from htf_jax._binning.lattice import lattice_step, local_step
 from htf_jax._binning.sorting import Sorted, even_levels
@@ -30,6 +29,7 @@ ATOM_RATIO = 3.0  # an atom outweighs that tie, and its own neighbours, by this 
 ATOM_COUNT, ATOM_SHARE = 5.0, 0.005  # and holds this many values, and this share of the sample
 # A bound cuts a lattice cell in half, so a value there need only match its neighbour.
 ON_BOUND_RATIO = 0.75
+MOST_CELLS = 128  # of a lattice, if the fewest bins are to give each its own
 # One weighted value is an atom if it holds this share, and outweighs that tie by this much.
 DOMINANT_SHARE, DOMINANT_RATIO = 0.1, 30.0
 
@@ -78,7 +78,7 @@ def find_atoms(sample: Sorted, heaviest: Rows, ordinary: Column, ties: Ties, sup
     count = sample.count_between(start, stop)
     # On a lattice a few common values are smoothed as usual, unless the range has no bin for each
     # cell, as when ratings from 1 to 5 have a code of 999 among them.
-    discrete = (ordinary == 0) & (steps(sample.ends) > FEWEST_SLOTS * ties.step) & (ties.step > 0)
+    discrete = (ordinary == 0) & (steps(sample.ends) > MOST_CELLS * ties.step) & (ties.step > 0)
     neighbours = _neighbours(sample, values, (start, stop), ties)
     # Limits collect values, so an end need only outweigh the few values next to it. Among heaps,
     # the neighbouring ones are the measure.

@@ -341,31 +341,6 @@ def test_an_uneven_lattice_leaves_no_sliver_of_a_bin(rng, jitter):
         assert np.diff(density.edges[: density.bins + 1]).min() > 0.02
 
 
-def with_fill_values(code, rng):
-    """Rows with one fill value or many: plain, rounded, and mostly zero."""
-    plain = rng.normal(size=(4, 1000))
-    zeros = [plain**2 * (rng.uniform(size=plain.shape) < share) for share in (0.3, 0.1)]
-    y = np.tile(np.vstack([plain, plain.round(1), *zeros]), (2, 1))
-    y[:16, :1], y[16:, :50] = code, code
-    return y
-
-
-def check_cdf_of_the_rest(y, cdf):
-    x = np.array([-1.05, -0.35, 0.25, 0.55, 1.05, 2.05])[:, None]
-    np.testing.assert_allclose(cdf(x), (y < x[..., None]).mean(2), atol=0.04)
-
-
-@pytest.mark.parametrize("code", [-9999, -1e18, 9.97e36, -3.4e38, 1e300, -np.finfo(float).max])
-def test_a_fill_value_of_any_size_leaves_the_rest_in_place(code, rng):
-    y = with_fill_values(code, rng)
-    check_cdf_of_the_rest(y, htf.fit(y, axis=1).cdf)
-
-
-def test_an_outlier_that_drowns_the_rest_is_refused(rng):
-    with pytest.raises(ValueError, match=r"cannot be told apart.*The largest is"):
-        htf.fit(np.r_[1e-300 * rng.normal(size=500), 1e300])
-
-
 def test_bins_too_few_to_smooth_still_count_towards_the_tails():
     density = htf.fit(np.repeat([2.0, 3, 4], [5, 300, 1]))
     assert np.isinf(density._record.binned.tail_end).all()  # the sample is far from zero

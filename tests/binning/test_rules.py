@@ -84,6 +84,12 @@ def test_dispersion_needs_both_ties_and_roughness(rng):
     assert dispersion(counts, flat, np.array([[9.0]])) < 1.15
 
 
+def test_a_few_full_bins_among_empty_ones_are_shape_and_not_dispersion():
+    counts = np.zeros((1, 128))
+    counts[0, 60:65] = 500, 3000, 1000, 1500, 4000
+    assert dispersion(counts, np.ones((1, 128)), np.array([[3000.0]])) == 1
+
+
 @pytest.mark.parametrize(
     "unwarp", [lambda z: z, np.exp, lambda z: -np.exp(z), np.sinh, special.expit]
 )

@@ -12,10 +12,11 @@ X = np.linspace(-1, 6, 29)
 
 
 def test_the_default_under_jit_and_vmap_is_the_eager_one(rng):
-    rows = rng.gamma(2, size=(6, 100)).astype(np.float32)
+    rows = rng.gamma(2, size=(8, 100)).astype(np.float32)
+    rows[6, :9], rows[7] = -3.4e38, np.where(rows[7] < 5, rows[7].round(), 999)
     rows[1], rows[2, :50], rows[3, :30], rows[4], rows[5, 0] = rows[1].round(), 0, np.nan, 1, np.inf
     traced = jax.jit(jax.vmap(htf.fit))(rows)
-    with pytest.warns(UserWarning, match="2 of 6"):
+    with pytest.warns(UserWarning, match="2 of 8"):
         eager = htf.fit(rows, axis=1)
     np.testing.assert_array_equal(traced.status, eager.status)
     np.testing.assert_array_equal(traced.missing, eager.missing)
