@@ -12,6 +12,7 @@ from htf_jax._inputs.numbers import in_user_units
 
 GRID_POINTS, POINTS_PER_BIN = 400, 3
 MARGIN = 0.05  # of the range, beyond the bins
+FURTHEST = 1e290  # an axis and its margins must stay within the floats
 HEAVY = 12.0  # a range this many times the central 80% hides the bulk on a linear axis
 # A linear axis is given up if the central half of the mass would take less than this share of it.
 CRAMPED = 0.04
@@ -47,14 +48,22 @@ class Outline:
     def __init__(self, record: Record, labels: Labels) -> None:
         self.record, self.labels = record, labels
         domain, binned, bins = record.domain, record.binned, int(record.binned.bins)
-        self.edges = np.asarray(domain.origin + domain.scale * binned.edges[: bins + 1])
+        self.edges = self._ticks(binned.edges[: bins + 1])
         self.mass = np.exp(record.curve.log_mass[record.curve.body(binned.slots)][:bins])
         z, share = (x[:bins] for x in atom_table(record))
-        height = self.mass / np.diff(binned.edges[: bins + 1])
+        height = self.mass / (width := np.diff(binned.edges[: bins + 1]))
         others = height[np.isnan(z) & (self.mass > 0.1 / bins)].max(initial=0)
-        narrow = np.diff(self.edges) < np.ptp(self.edges) / 200
-        self.spikes = np.isfinite(z) & (narrow | (height > TALLEST_BAR * others) & (others > 0))
-        self.atoms = domain.origin + domain.scale * z[self.spikes], share[self.spikes]
+        beside = np.maximum(np.r_[0, width[:-1]], np.r_[width[1:], 0])
+        narrow = (width < beside / 4) | (width < width.sum() / 200)
+        atom = np.pad(np.isfinite(z), 1)
+        alone = atom[1:-1] & ~atom[:-2] & ~atom[2:]  # atoms in neighbouring cells make bars
+        self.spikes = alone & (narrow | (height > TALLEST_BAR * others) & (others > 0))
+        self.atoms = self._ticks(z[self.spikes]), share[self.spikes]
+
+    def _ticks(self, z: NdArray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            x = self.record.domain.origin + self.record.domain.scale * np.asarray(z)
+        return np.clip(x, -FURTHEST, FURTHEST)
 
     def shown(self, ticks: NdArray | list[float]) -> NdArray:
         """Points as the user's numbers or dates."""
@@ -84,7 +93,9 @@ class Outline:
             self.record.size if binned.noise is None else (binned.counts / binned.noise).sum()
         )
         group = max(1, round(bins / BARS / size**0.4))
-        cuts = np.unique(np.linspace(0, bins, bins // group + 1).round().astype(int))
+        cuts = np.linspace(0, bins, bins // group + 1).round().astype(int)
+        own = np.flatnonzero(binned.unsmoothed[:bins] & ~self.spikes)  # these are not merged
+        cuts = np.unique(np.r_[cuts, own, own + 1])
         counts = np.where(self.spikes, 0, binned.counts[:bins])
         mass = np.add.reduceat(counts, cuts[:-1]) / binned.counts.sum()
         return mass / np.diff(binned.edges[cuts]) / self.record.domain.scale, self.edges[cuts]
