@@ -147,7 +147,7 @@ def question_rows(other: str | None) -> Iterator[Row]:
 
 def start_up_rows(other: str | None) -> Iterator[Row]:
     checkouts = {"": "."} | ({"; the other checkout": other} if other else {})
-    runs = [[measure("first_fit", checkout=path) for path in checkouts.values()] for _ in range(3)]
+    runs = [[measure("first_fit", checkout=path) for path in checkouts.values()] for _ in range(9)]
     found = dict(zip((f"compiling{name}" for name in checkouts), np.median(runs, 0), strict=True))
     with tempfile.TemporaryDirectory() as folder:
         cache = {
@@ -160,6 +160,10 @@ def start_up_rows(other: str | None) -> Iterator[Row]:
     for work, (importing, fitting) in found.items():
         taken = f"{fitting:.1f} s, after {importing:.1f} s of imports"
         yield [f"First `fit` and `pdf` in a new process, {work}", taken]
+    if other:
+        shares = np.quantile([ours[1] / theirs[1] for ours, theirs in runs], [0.5, 0.25, 0.75])
+        share = "{:.2f}; quartiles {:.2f} and {:.2f}".format(*shares)
+        yield ["The first fit, as a share of the other checkout's", share]
     yield ["Compilations for fifty samples of 100 to 100,000", measure("compilations")]
     compiling, jitted, eager = np.median([measure("compiled_batch", 256) for _ in range(3)], 0)
     yield ["`jit(vmap(fit))` on 256 columns of 1,000: tracing and compiling", f"{compiling:.1f} s"]

@@ -22,7 +22,7 @@ WARP_PROBES = 128
 LOG_SHIFTS = 12  # logarithms tried from each end, and logits from both
 # A logit is refused if it leaves a mean deviation above this many standard ones; a normal has 0.8.
 TWO_HUMPS = 0.82
-FEWEST_STEPS = 1e3  # of the floats, in a standard deviation on a warped scale
+LEAST_DEVIATION = 1e3  # on a warped scale, in rounding errors
 ARCSINH_WIDTHS = (0.06, 0.12, 0.18, 0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 4, 4096)  # in quartile ranges
 # Any of the longest few gaps that is this many times the rest of the range is cut down to the rest.
 LONG_GAPS, LONG_GAP_RATIO = 8, 10.0
@@ -121,9 +121,7 @@ def best_warp(x: Rows, used: Bool[NdArray, "rows length"], ends: Pair) -> Warp:
     # A logit that leaves two humps would raise false peaks at their outer ends.
     humped = xp.vecdot(abs(u), weight) > TWO_HUMPS * deviation
     # A logarithm from an end that is far from all of x has rounded their differences away.
-    allowed = xp.isfinite(loss) & (
-        deviation > FEWEST_STEPS * np.finfo(x.dtype).eps * (1 + abs(means))
-    )
+    allowed = xp.isfinite(loss) & (deviation > LEAST_DEVIATION * np.finfo(x.dtype).eps)
     allowed &= ~(humped & (np.arange(u.shape[1]) >= singles))
     best = first_least(xp.where(allowed, xp.rint(1e9 * loss), np.inf))
 

@@ -29,7 +29,6 @@ WIDEST_TIE = 1e-6  # as a share of the range, so that a large offset does not me
 # The least root of the middle's width over the range, in multiples of the least float. Below it
 # the middle would underflow in standard units.
 NARROWEST_MIDDLE = 1e15
-LANDMARKS = np.array([0, 1, 8, 32, 64, 96, 128, 160, 192, 224, 248, 255, 256], np.float32) / 256
 
 
 class Samples(NamedTuple):
@@ -181,7 +180,9 @@ def _without_negligible_ends(values: Rows, cumulative: Rows) -> Rows:
 def _extent(values: Rows, size: Int[NdArray, " rows"]) -> tuple[Pair, Column]:
     """The ends of sorted values, and the least distance between a few of their quantiles."""
     xp = namespace(values)
-    quantiles = take(values, (xp.maximum(size[:, None] - 1, 0) * LANDMARKS).astype(int))
+    last = xp.maximum(size[:, None] - 1, 0)
+    outside = last // np.array([values.shape[1], 256, 32, 8, 4, 3], np.int32)
+    quantiles = take(values, xp.concatenate([outside, last - outside[:, ::-1]], 1))
     gaps = steps(quantiles)
     return ends_of(quantiles), xp.where(gaps > 0, gaps, np.inf).min(1, keepdims=True)
 
@@ -208,14 +209,29 @@ def _range_faults(
     yield ~(samples.bounds[:, 0] < samples.bounds[:, 1]), Status.OUT_OF_BOUNDS
 
 
+def _ends_and_tie_widths(
+    values: Rows, size: Int[NdArray, "rows 1"], domain: Domain
+) -> tuple[Pair, Column, Column]:
+    """Of sorted values in standard units: their ends, and the limits of `Sorted.tolerance`."""
+    xp, limits = namespace(values), np.finfo(values.dtype)
+    ranks = size * np.array([0, 2, 1, 1]) - np.array([0, 1, 0, 1])
+    ends, middles = halves(take(values, ranks // 2))
+    (low, high), median = halves(ends), middles.sum(1, keepdims=True) / 2
+    # Values of both signs may be differences, whose rounding is that of a typical value. One at an
+    # end is not typical: it may be a fill value.
+    median *= (low < xp.minimum(median, 0)) & (high > xp.maximum(median, 0))
+    rounding = TIED * limits.eps * abs(median + (domain.origin / domain.scale)[:, None])
+    coarsest = WIDEST_TIE * (high - low)
+    return ends, clip(rounding, 1e8 * limits.tiny, coarsest), coarsest
+
+
 def sort_samples(
     samples: Samples, strict: bool, periodic: bool, keep_order: bool = False
 ) -> tuple[Sorted, Reading]:
     """The samples in order. A bad one gets its status, and is replaced by a stand-in."""
     xp, length = namespace(samples.values), samples.values.shape[1]
     values, (low, high) = xp.asarray(samples.values, float), halves(samples.bounds)
-    absent, limits = xp.isnan(values), np.finfo(values.dtype)
-    missing = absent.sum(1) if possibly(absent) else xp.zeros(len(values), int)
+    missing = absent.sum(1) if possibly(absent := xp.isnan(values)) else xp.zeros(len(values), int)
     if periodic:
         values = xp.where(xp.isinf(values), values, low + (values - low) % (high - low))
     weights, slots = samples.weights, max(length, 2)  # a stand-in needs two values
@@ -241,7 +257,6 @@ def sort_samples(
     domain = domain_of(samples, span, ~bad, middle)
     effective = 1.0 * size if cumulative is None else cumulative[:, -1]
     reading = Reading(domain, 1.0 * size, effective, missing - padding, status)
-    both_signs = (ends[:, :1] < 0) & (ends[:, 1:] > 0)
 
     values -= domain.origin[:, None]  # NumPy works in place, on the sorted copy
     values /= domain.scale[:, None]
@@ -251,14 +266,5 @@ def sort_samples(
     total = 1.0 * size[:, None] if cumulative is None else cumulative[:, -1:]
     if cumulative is not None:
         values = _without_negligible_ends(values, cumulative)
-    # Values of both signs may be differences, whose rounding is that of a typical value.
-    marks = take(values, (size[:, None] * np.array([0, 2, 1, 1]) - np.array([0, 1, 0, 1])) // 2)
-    median = (marks[:, 2:3] + marks[:, 3:]) / 2
-    median *= (marks[:, :1] < median) & (median < marks[:, 1:2])  # an end may be a fill value
-    typical = abs(median * both_signs + (domain.origin / domain.scale)[:, None])
-    resolution, ends = TIED * limits.eps * typical + 1e8 * limits.tiny, marks[:, :2]
-    coarsest = WIDEST_TIE * steps(ends)
-    resolution = xp.minimum(resolution, coarsest)
-    return Sorted(
-        values, size[:, None], total, cumulative, ends, resolution, coarsest, order
-    ), reading
+    ends, *widths = _ends_and_tie_widths(values, size[:, None], domain)
+    return Sorted._make([values, size[:, None], total, cumulative, ends, *widths, order]), reading

@@ -47,7 +47,7 @@ class Outline:
 
     def __init__(self, record: Record, labels: Labels) -> None:
         self.record, self.labels = record, labels
-        domain, binned, bins = record.domain, record.binned, int(record.binned.bins)
+        binned, bins = record.binned, int(record.binned.bins)
         self.edges = self._ticks(binned.edges[: bins + 1])
         self.mass = np.exp(record.curve.log_mass[record.curve.body(binned.slots)][:bins])
         z, share = (x[:bins] for x in atom_table(record))
