@@ -40,6 +40,8 @@ def _serve(call: str, rows: int, *cores: int) -> None:
 
     calls = {f"k={k}": partial(htf.solve, tau=10.0 ** (k + 1), k=k) for k in (1, 2)}
     calls["jit"] = jax.jit(jax.vmap(calls["k=1"]))
+    wide = {"xla_cpu_prefer_vector_width": 512}
+    calls["wide"] = jax.jit(jax.vmap(calls["k=1"]), compiler_options=wide)
     if call == "band":
         density, x = htf.fit(PAPER["f1"].sample(10**4, np.random.default_rng(0))), np.arange(256)
         calls[call] = lambda _: htf.bootstrap(0, density).band(x / 28 - 4)

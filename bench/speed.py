@@ -62,15 +62,18 @@ def core_rows(a: int, b: int, other: str | None) -> Iterator[Row]:
     with (
         worker(ROWS, [a]) as one,
         worker(ROWS, [a], "jit") as mapped,
+        worker(ROWS, [a], "wide") as wide,
         worker(ROWS, [a, b]) as two,
         worker(ROWS // 2, [a]) as first,
         worker(ROWS // 2, [b]) as second,
     ):
-        timers = (partial(seconds, *group) for group in ([one], [mapped], [two], [first, second]))
-        alone, jitted, together, apart = in_turns(*timers, rounds=41)
+        groups = [one], [mapped], [wide], [two], [first, second]
+        timers = (partial(seconds, *group) for group in groups)
+        alone, jitted, widened, together, apart = in_turns(*timers, rounds=41)
     yield ratio(
         "That batch under `jit(vmap(...))`; against the built-in, a core each", jitted, alone
     )
+    yield ratio("The same, asking for 512-bit vectors", widened, alone)
     yield ratio("That batch on two cores; against one", together, alone)
     yield ratio("Its halves in two processes, a core each; against one core", apart, alone)
     for call in ("k=1", "k=2") if other else ():

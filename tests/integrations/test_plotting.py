@@ -109,6 +109,21 @@ def test_durations_tuple_names_and_a_five_point_scale():
     assert bars.contains_points(np.c_[1:6, 0.9 * np.bincount(answers)[1:] / 300]).all()
 
 
+def test_ratings_keep_their_bars_beside_a_far_code():
+    counts = np.array([15, 90, 30, 45, 120])
+    ax = htf.fit(np.r_[np.repeat(np.arange(1, 6), counts), [999] * 20]).plot(plt.subplots()[1])
+    (bars,) = ax.collections[0].get_paths()
+    assert bars.contains_points(np.c_[1:6, 0.9 * counts / 320]).all()
+    assert not bars.contains_points(np.c_[1:6, 1.1 * counts / 320]).any()
+    assert ax.get_xscale() != "linear" and len(ax.texts) == 1  # the code's label
+
+
+def test_the_largest_float_can_be_drawn():
+    ax = htf.fit(np.r_[Y[:, 0], [-np.finfo(float).max] * 30]).plot(plt.subplots()[1])
+    ax.figure.canvas.draw()
+    assert np.isfinite(ax.get_xlim()).all()
+
+
 def enclosed(ax, points):
     """The share of the points within each contour, the outermost first."""
     return [path.contains_points(points).mean() for path in ax.collections[-1].get_paths()]
