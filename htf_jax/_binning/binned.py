@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
-from htf_jax._rowwise import clip, possibly, resized, steps
+from htf_jax._rowwise import clip, resized, steps
 
 # Slots come in powers of two, so that samples of many sizes share a few compiled solvers.
 SLOTS = np.array([128, 256, 512, 1024, 2048], np.int32)
@@ -14,7 +14,9 @@ FEWEST_SLOTS, MOST_SLOTS = int(SLOTS[0]), int(SLOTS[-1])
 SIDES = np.array([-1, 1], np.int8)  # the directions of the two tails
 LONGEST_DECAY = 2.0  # in ranges of the bins; a tail that would need more holds less mass
 THINNEST = 1e-9  # of a bin on a smoothing scale, where the mean is 1
-DWARFING = 1e10  # a range of more than this many times its middle is not taken as the unit
+# So that float32 can hold a sample, its unit is at most this many times its finest detail, as long
+# as its range is at most this many units.
+COARSEST_UNIT, WIDEST_RANGE = 1e10, 1e15
 HEAVIEST_TAIL = 1 / 3  # the mass beyond each of two points
 
 
@@ -136,15 +138,13 @@ def plain_histogram(
     )
 
 
-def standard_units(span: Pair, middle: Column | float = np.inf) -> tuple[Column, Column]:
+def standard_units(span: Pair, detail: Column | float = np.inf) -> tuple[Column, Column]:
     """An origin and a scale for each range, chosen so that standardising loses no digits.
 
-    The scale is about the range. If that dwarfs the width of the sample's `middle`, as beside a
-    fill value of 1e38, it lies between the two, so that neither leaves the range of a float.
+    The scale is about the range, or less if that dwarfs the `detail`, as a fill value of 1e38 does.
     """
     low, high, limits = span[:, :1], span[:, 1:], np.finfo(span.dtype)
     half = clip(high / 2 - low / 2, 4 * limits.tiny, limits.max / 4)
-    if possibly(dwarfed := middle < half / DWARFING):
-        half = namespace(span).where(dwarfed, half**0.5 * (DWARFING * middle) ** 0.5, half)
+    half = clip(half / WIDEST_RANGE, COARSEST_UNIT * detail, half)
     power = (half.view(f"i{span.dtype.itemsize}") >> limits.nmant << limits.nmant).view(span.dtype)
     return clip(0 * low, low, high), 2 * power

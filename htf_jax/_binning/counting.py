@@ -15,15 +15,9 @@ from htf_jax._binning.blocks import (
     cluster_blocks,
     with_blocks,
 )
+from htf_jax._binning.checking import Reading, Samples, are_increasing, domain_of
 from htf_jax._binning.noise import with_dispersion, with_noise
-from htf_jax._binning.sorting import (
-    Reading,
-    Samples,
-    Sorted,
-    are_increasing,
-    domain_of,
-    sort_samples,
-)
+from htf_jax._binning.sorting import Sorted, sort_samples
 from htf_jax._binning.ties import Ties, find_ties
 from htf_jax._rowwise import Indices, add_up, clip, halves, preceded, resized, search, steps, take
 from htf_jax._status import Status, first_fault
@@ -40,6 +34,7 @@ class Binning(NamedTuple):
     strict: bool = False  # missing values are a fault
     correlated: bool = False
     local_noise: bool = False  # weights make some counts noisier than others
+    narrow: bool = False  # the results will be rounded to float32
 
 
 class Counting(NamedTuple):
@@ -162,7 +157,9 @@ def count_samples(samples: Samples, binning: Binning) -> Counting:
     """Sorts each sample, reads its ties, counts it, and judges how noisy the counts are."""
     dependent = binning.correlated or samples.clusters is not None
     automatic = binning.rule == "auto"
-    sample, reading = sort_samples(samples, binning.strict, binning.periodic, dependent)
+    sample, reading = sort_samples(
+        samples, binning.strict, binning.periodic, dependent, binning.narrow
+    )
     xp, domain = namespace(sample.values), reading.domain
     read_ties = automatic or binning.heaping
     bounds = domain.support + SIDES * np.inf if binning.periodic else domain.support

@@ -75,9 +75,8 @@ class Scales(NamedTuple):
         levels = _levels() + 0 * even
         cuts = interpolate(xp.minimum(np.arange(GRID_CELLS + 1) / cells, 1), levels, even)
         need = xp.sqrt(xp.maximum(steps(preceded(0.0, cuts)), 0.0))
-        need = xp.maximum(
-            need, (need > 0) * LEAST_NEED * need.sum(1, keepdims=True) / cells
-        ).cumsum(1)
+        least = LEAST_NEED * need.sum(1, keepdims=True) / cells
+        need = xp.maximum(need, least * (need > 0)).cumsum(1)
         place = FOLLOWING * interpolate(even, cuts, need / need[:, -1:]) + (1 - FOLLOWING) * even
         centre, width = (pair[:, :1] for pair in self.warp)
         return centre + width * xp.sinh(interpolate(share, place, self.terms[:, 0]))
@@ -96,9 +95,11 @@ def best_warp(x: Rows, used: Bool[NdArray, "rows length"], ends: Pair) -> Warp:
     xp, span, number = namespace(x), ends[:, 1:] - ends[:, :1], used.sum(1, keepdims=True)
     kept, quarter = xp.sort(xp.where(used, x, np.inf)), (number - 1) // 4
     low, high = take(kept, quarter), take(kept, number - 1 - quarter)
-    apart = high - low > TIED * np.finfo(x.dtype).eps * abs(high)
+    limits = np.finfo(x.dtype)
+    apart = high - low > TIED * limits.eps * abs(high)
     spread, distance = xp.where(apart, high - low, span), xp.abs(x[:, None] - ends[..., None])
     nearest = xp.where(distance > 0, distance, span[..., None]).min(2, keepdims=True)
+    nearest = xp.maximum(nearest, 1e4 * limits.tiny * span[..., None])  # their ratio must be finite
     shifts = (
         nearest / 2 * (20 * span[..., None] / nearest) ** (np.arange(LOG_SHIFTS) / (LOG_SHIFTS - 1))
     )
@@ -121,7 +122,7 @@ def best_warp(x: Rows, used: Bool[NdArray, "rows length"], ends: Pair) -> Warp:
     # A logit that leaves two humps would raise false peaks at their outer ends.
     humped = xp.vecdot(abs(u), weight) > TWO_HUMPS * deviation
     # A logarithm from an end that is far from all of x has rounded their differences away.
-    allowed = xp.isfinite(loss) & (deviation > LEAST_DEVIATION * np.finfo(x.dtype).eps)
+    allowed = xp.isfinite(loss) & (deviation > LEAST_DEVIATION * limits.eps)
     allowed &= ~(humped & (np.arange(u.shape[1]) >= singles))
     best = first_least(xp.where(allowed, xp.rint(1e9 * loss), np.inf))
 

@@ -1,13 +1,13 @@
 """Samples, sorted and standardised. Every later question about one is a binary search."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Int
 
-from htf_jax._arrays import Codes, Column, Flags, NdArray, Pair, Rows, namespace
-from htf_jax._binning.binned import SIDES, Domain, ends_of, standard_units
+from htf_jax._arrays import Column, Flags, NdArray, Pair, Rows, namespace
+from htf_jax._binning.binned import SIDES, Domain, ends_of
+from htf_jax._binning.checking import Extent, Reading, Samples, domain_of, range_faults
 from htf_jax._rowwise import (
     Indices,
     Points,
@@ -26,33 +26,6 @@ from htf_jax._status import Status, first_fault
 TIED = 4  # values this many rounding errors apart, or fewer, are tied
 NEGLIGIBLE = 1e-3  # of one effective observation: ends that weigh no more do not widen the range
 WIDEST_TIE = 1e-6  # as a share of the range, so that a large offset does not merge a sample
-# The least root of the middle's width over the range, in multiples of the least float. Below it
-# the middle would underflow in standard units.
-NARROWEST_MIDDLE = 1e15
-
-
-class Samples(NamedTuple):
-    """Checked input. NaN marks a missing value."""
-
-    values: Float[NdArray, "*batch n"]
-    offset: Float[NdArray, "*batch"]  # which has been taken from them
-    bounds: Float[NdArray, "*batch 2"]  # infinite where there is none
-    rounding: Float[NdArray, "*batch"]  # of their own type, which may carry one past a bound
-    weights: Float[NdArray, "*batch n"] | None = None  # or the variances of given counts
-    edges: Float[NdArray, "*batch edges"] | None = None
-    clusters: Int[NdArray, "*batch n"] | None = None
-    padding: Int[NdArray, "*batch"] | None = None  # how many NaN are not missing values
-
-    @property
-    def tables(self) -> tuple[NdArray | None, ...]:
-        """The leaves that have an axis after the batch's."""
-        return self.values, self.bounds, self.weights, self.edges, self.clusters
-
-    def beyond(self, values: Rows, limits: Rows) -> Bool[NdArray, "rows length"]:
-        """Which values lie outside the limits by more than the rounding of their own type."""
-        low, high, rounding = limits[..., :1], limits[..., -1:], self.rounding[..., None]
-        xp = namespace(values)
-        return (values < low - rounding * xp.abs(low)) | (values > high + rounding * xp.abs(high))
 
 
 class Sorted(NamedTuple):
@@ -120,20 +93,6 @@ def effective_weights(weights: Rows) -> Rows:
     return weights * (weights.sum(1) / xp.maximum((weights**2).sum(1), 0.5))[:, None]
 
 
-def are_increasing(edges: Rows) -> Flags:
-    """Whether each row of edges is finite and strictly increasing."""
-    xp = namespace(edges)
-    return (steps(edges) > 0).all(1) & xp.isfinite(edges).all(1)
-
-
-def domain_of(samples: Samples, span: Pair, good: Flags, middle: Column | float = np.inf) -> Domain:
-    """Standard units for these ranges. A bad row gets the unit interval."""
-    xp, good, unit = namespace(span), good[:, None], np.array([0.0, 1.0])
-    origin, scale = standard_units(xp.where(good, span, unit), xp.where(good, middle, 1.0))
-    support = xp.where(good, (samples.bounds - origin) / scale, unit)
-    return Domain(samples.offset, origin[:, 0], scale[:, 0], support)
-
-
 def _sort(
     values: Rows, weights: Rows | None, keep_order: bool
 ) -> tuple[Rows, Rows | None, Indices | None, Flags | bool]:
@@ -159,54 +118,12 @@ def _stand_in(values: Rows, cumulative: Rows | None) -> tuple[Rows, Rows | None]
     return ranks[:, :-1] / (length - 1), None if cumulative is None else ranks
 
 
-class Reading(NamedTuple):
-    """What became of each row's values."""
-
-    domain: Domain
-    size: Float[NdArray, " rows"]
-    effective_size: Float[NdArray, " rows"]
-    missing: Int[NdArray, " rows"]
-    status: Codes
-
-
 def _without_negligible_ends(values: Rows, cumulative: Rows) -> Rows:
     """Values that weigh next to nothing, moved in from the ends to the nearest that does."""
     xp, total = namespace(values), cumulative[:, -1:]
     levels = total * np.array([0, 1]) + np.array([1, -1]) * xp.maximum(NEGLIGIBLE, 1e-6 * total)
     low, high = halves(take(values, search(cumulative, levels) - 1))
     return xp.where(low < high, clip(values, low, high), values)
-
-
-def _extent(values: Rows, size: Int[NdArray, " rows"]) -> tuple[Pair, Column]:
-    """The ends of sorted values, and the least distance between a few of their quantiles."""
-    xp = namespace(values)
-    last = xp.maximum(size[:, None] - 1, 0)
-    outside = last // np.array([values.shape[1], 256, 32, 8, 4, 3], np.int32)
-    quantiles = take(values, xp.concatenate([outside, last - outside[:, ::-1]], 1))
-    gaps = steps(quantiles)
-    return ends_of(quantiles), xp.where(gaps > 0, gaps, np.inf).min(1, keepdims=True)
-
-
-def _range_faults(
-    samples: Samples,
-    ends: Pair,
-    middle: Column,
-    overstep: Bool[NdArray, "rows 2"],
-    weightless: Flags,
-) -> Iterator[tuple[Flags, Status]]:
-    """What may be wrong with each sample's least and greatest values, the most urgent first."""
-    xp, limits, half = namespace(ends), np.finfo(ends.dtype), steps(ends / 2)[:, 0]
-    if possibly(constant := ~(half > limits.eps * xp.abs(ends).max(1))):
-        yield xp.isinf(ends).any(1), Status.INFINITE
-        yield constant & weightless, Status.BAD_WEIGHTS
-        yield constant, Status.CONSTANT
-    yield xp.sqrt(middle[:, 0]) < NARROWEST_MIDDLE * limits.tiny * xp.sqrt(half), Status.INFINITE
-    if samples.edges is not None:
-        yield ~are_increasing(samples.edges), Status.BAD_POSITIONS
-        yield samples.beyond(ends, samples.edges).any(1), Status.OUT_OF_BOUNDS
-    if possibly(overstep):
-        yield samples.beyond(ends, samples.bounds).any(1), Status.OUT_OF_BOUNDS
-    yield ~(samples.bounds[:, 0] < samples.bounds[:, 1]), Status.OUT_OF_BOUNDS
 
 
 def _ends_and_tie_widths(
@@ -226,7 +143,7 @@ def _ends_and_tie_widths(
 
 
 def sort_samples(
-    samples: Samples, strict: bool, periodic: bool, keep_order: bool = False
+    samples: Samples, strict: bool, periodic: bool, keep_order: bool = False, narrow: bool = False
 ) -> tuple[Sorted, Reading]:
     """The samples in order. A bad one gets its status, and is replaced by a stand-in."""
     xp, length = namespace(samples.values), samples.values.shape[1]
@@ -240,7 +157,7 @@ def sort_samples(
         resized(values, slots, np.nan), weights, keep_order
     )
     size = length - missing if cumulative is None else (~xp.isnan(values)).sum(1)
-    ends, middle = _extent(values, size)
+    ends, detail, _ = extent = Extent.of(values, size)
     padding = 0 if samples.padding is None else samples.padding
     overstep = (ends < low) | (ends > high)
     status = first_fault(
@@ -248,13 +165,13 @@ def sort_samples(
             (missing == length, Status.NO_DATA),
             (strict and missing > padding, Status.MISSING),
             (bad_weights, Status.BAD_WEIGHTS),
-            *_range_faults(samples, ends, middle, overstep, size + missing < length),
+            *range_faults(samples, extent, overstep, size + missing < length, narrow),
         ]
     )
     span = samples.bounds if periodic else ends
     span = span if samples.edges is None else ends_of(samples.edges)
     bad = status != 0
-    domain = domain_of(samples, span, ~bad, middle)
+    domain = domain_of(samples, span, ~bad, detail)
     effective = 1.0 * size if cumulative is None else cumulative[:, -1]
     reading = Reading(domain, 1.0 * size, effective, missing - padding, status)
 

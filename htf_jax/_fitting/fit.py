@@ -8,8 +8,8 @@ from jaxtyping import ArrayLike
 
 from htf_jax._arrays import MAX_BINS, NdArray, check_choice, check_size, is_traced, real_array
 from htf_jax._binning.binned import ends_of
+from htf_jax._binning.checking import Samples
 from htf_jax._binning.counting import Binning
-from htf_jax._binning.sorting import Samples
 from htf_jax._density.density import Density
 from htf_jax._density.record import Labels, Smoothing
 from htf_jax._fitting.grouped import fit_groups, group_names

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from htf_jax._arrays import NdArray, namespace
-from htf_jax._binning.sorting import Samples
+from htf_jax._binning.checking import Samples
 from htf_jax._density.record import Record, with_slots
 from htf_jax._fitting.pipeline import Request
 from htf_jax._inputs.groups import Groups

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float, UInt32
 
 from htf_jax._arrays import NdArray
+from htf_jax._binning.checking import Samples
 from htf_jax._binning.counting import Binning, Histograms, bin_rows
-from htf_jax._binning.sorting import Samples
 from htf_jax._binning.tails import with_tails
 from htf_jax._density.outline import Outline
 from htf_jax._density.record import Candidates, Record, Smoothing

@@ -3,7 +3,7 @@
 import numpy as np
 
 from htf_jax._arrays import is_readable
-from htf_jax._binning.sorting import Samples
+from htf_jax._binning.checking import Samples
 from htf_jax._density.batch import Batch
 from htf_jax._density.density import Density
 from htf_jax._messages import listing, warn

@@ -47,10 +47,12 @@ def run_request(request: Request, options: Options, progress: bool) -> Record:
     if binning.rule in SLOT_RULES:
         binning = binning._replace(slots=int(SLOT_RULES[binning.rule](np.array(max(length, 2)))))
     request, batch = lined_up(request, (*request.samples.tables, request.key))
+    traced = is_traced(request)
+    binning = binning._replace(narrow=traced and not jax.enable_x64.value)
     options = Options(binning, smoothing)
     size = math.prod(batch) * binning.slots
     check_size("The batch size times the bins", size, MAX_SLOTS, least=0)
-    if (traced := is_traced(request)) and binning.rule == "data":
+    if traced and binning.rule == "data":
         raise ValueError(DATA_BINS_TRACED)
     cells = binning.slots * fits_per_row(smoothing) + length
     stage = Stage(fit_rows, options, cells, smoothing.precision)

@@ -7,8 +7,9 @@ from jaxtyping import Float
 
 from htf_jax._arrays import Codes, Flags, NdArray, Pair, Rows, namespace
 from htf_jax._binning.binned import FEWEST_SLOTS, Binned, Domain, ends_of
+from htf_jax._binning.checking import Samples
 from htf_jax._binning.counting import Binning, Counting, count_samples
-from htf_jax._binning.sorting import Samples, effective_weights
+from htf_jax._binning.sorting import effective_weights
 from htf_jax._binning.tails import with_tails
 from htf_jax._rowwise import (
     Indices,

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from htf_jax._arrays import NdArray, check_choice, check_size, is_traced
-from htf_jax._binning.sorting import Samples
+from htf_jax._binning.checking import Samples
 from htf_jax._density.record import MAX_SLOTS, Labels
 from htf_jax._fitting.fit import read_adjust
 from htf_jax._fitting.reporting import report_failures

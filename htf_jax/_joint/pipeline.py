@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from htf_jax._arrays import Codes, Column, NdArray, namespace
+from htf_jax._binning.checking import Samples
 from htf_jax._binning.counting import Binning, bin_rows
-from htf_jax._binning.sorting import Samples
 from htf_jax._joint.axes import FEWEST_POINTS, Pairs, read_pairs
 from htf_jax._joint.cells import Tables
 from htf_jax._joint.merging import Margin, merge_counts

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from htf_jax._arrays import Column, NdArray, Pair, Rows, namespace
 from htf_jax._binning.binned import SIDES, ends_of
-from htf_jax._binning.sorting import Samples, sort_samples
+from htf_jax._binning.checking import Samples
+from htf_jax._binning.sorting import sort_samples
 from htf_jax._joint.axes import Pairs, Variable
 from htf_jax._joint.cells import Lattice, Tables
 from htf_jax._joint.chart import Axis, Chart, Strips, limits_on

@@ -77,7 +77,7 @@ def _triangular(weights: Table, rows: Float[Array, "rows order lanes"]) -> Cost:
 
     It works on whole stacks of rows, because XLA compiles a kernel for each array.
     """
-    pivots, lower = [], []
+    pivots, lower = list[Lanes](), list[State]()
     while rows.shape[1]:
         sums = reduce(lax.add, jnp.unstack(weights[:, None] * rows[:, -1:] * rows))
         entries = sums[:-1] / (sums[-1] + NO_WEIGHT[sums.dtype.itemsize])

@@ -156,7 +156,7 @@ class Sweeps:
             (found,) = self.totals([-positive_log(done.factors.damping)])
             for i, pivot in enumerate(done.cost.pivots):
                 found += positive_log(pivot if idle is None else pivot + (i < idle))
-            return found / (2 * h) - total
+            return found / (2 * h) - total  # the second side less the first
 
         return lax.fori_loop(jnp.int32(0), jnp.int32(2), add, loops.zero_row(zero))
 

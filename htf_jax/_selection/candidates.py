@@ -203,7 +203,7 @@ class Smoother:
         degree, tau, status = (
             take(x, best) for x in (candidates.degree, candidates.tau, average.status)
         )
-        size, status = abs(select(average.jumps, best)[:, 0]), status[:, 0]
+        size, status = self.xp.abs(select(average.jumps, best)[:, 0]), status[:, 0]
         df = self.xp.vecdot(candidates.weight, average.df)
         if rough:  # such a fit spreads a knot over its neighbours
             beside = resized(preceded(0, size), size.shape[1] + 2, 0)

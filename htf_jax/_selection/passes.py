@@ -110,7 +110,7 @@ def _kernel(given: Scaled, choices: _Choices, platform: str) -> SecondPass:
 
     first = passes.first_plan()
     # The first round reads no fits, but a loop needs some to start with.
-    unused = Approximation(passes.gaps, passes.gaps, *[first[0].ravel()] * 2)
+    unused = Approximation(passes.gaps, passes.gaps, lanes := jnp.ravel(first[0]), lanes)
     plan, found = lax.fori_loop(0, 2, advance, (first, unused))
     fits, df = passes.fits(found)
     weight = passes.families.final_weights(fits.half_deviance, df, passes.total)

@@ -1,5 +1,6 @@
-"""Samples that hold codes for missing values, from a survey's 99 to the largest float."""
+"""Values far from the rest: codes from a survey's 99 to the largest float, and tiny p-values."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -48,3 +49,11 @@ def test_a_cluster_that_both_scales_crush_still_gets_bins(rng):
     y = np.r_[rng.lognormal(0, 8, 3000), [-9999] * 150]
     x = np.quantile(y, np.linspace(0.1, 0.9, 9))
     np.testing.assert_allclose(htf.fit(y).cdf(x), np.linspace(0.1, 0.9, 9), atol=0.04)
+
+
+@pytest.mark.parametrize("decades", [100, 323])
+def test_p_values_may_reach_the_least_float(decades, rng):
+    y, x = np.r_[rng.uniform(size=3000), 10 ** -rng.uniform(0, decades, 300)], np.arange(1, 10) / 10
+    density, expected = htf.fit(y, bounds=(0, 1)), (y < x[:, None]).mean(1)
+    np.testing.assert_allclose(density.cdf(x), expected, atol=0.03)
+    np.testing.assert_allclose(jax.jit(density.cdf)(x), expected, atol=0.03)

@@ -5,10 +5,11 @@ import pytest
 from scipy import special, stats
 
 import htf_jax as htf
+from htf_jax._binning.checking import Samples
 from htf_jax._binning.heaps import unheaping
 from htf_jax._binning.noise import dispersion
 from htf_jax._binning.scales import best_warp, shortened
-from htf_jax._binning.sorting import Samples, even_levels, sort_samples
+from htf_jax._binning.sorting import even_levels, sort_samples
 from htf_jax._binning.ties import find_ties
 
 AGES = np.random.default_rng(0).normal(50, 12, 4000)

@@ -15,13 +15,16 @@ def test_the_default_under_jit_and_vmap_is_the_eager_one(rng):
     rows = rng.gamma(2, size=(8, 100)).astype(np.float32)
     rows[6, :9], rows[7] = -3.4e38, np.where(rows[7] < 5, rows[7].round(), 999)
     rows[1], rows[2, :50], rows[3, :30], rows[4], rows[5, 0] = rows[1].round(), 0, np.nan, 1, np.inf
-    traced = jax.jit(jax.vmap(htf.fit))(rows)
+    fit_each = jax.jit(jax.vmap(htf.fit))
+    traced = fit_each(rows)
     with pytest.warns(UserWarning, match="2 of 8"):
         eager = htf.fit(rows, axis=1)
     np.testing.assert_array_equal(traced.status, eager.status)
     np.testing.assert_array_equal(traced.missing, eager.missing)
     np.testing.assert_allclose(traced.cdf(X[:, None]), eager.cdf(X[:, None]), atol=1e-4)
     assert traced._record.curve.tilt.dtype == jnp.float32
+    rows[6, 9:] *= 1e-15  # float32 results cannot hold these beside the fill value
+    assert fit_each(rows).status[6] == htf.Status.INFINITE
 
 
 def test_the_papers_estimator_and_its_band_under_jit(rng):
