@@ -9,7 +9,7 @@ from htf_jax._rowwise import Indices, clip, halves, possibly, preceded, resized,
 # On a lattice the shortest gaps are all alike: exactly, or roughly where most values repeat.
 EXACT_LATTICE, ROUGH_LATTICE = 0.99, 0.6
 RECURRING = 5  # two neighbours that both recur, this often in all, lie a rounding step apart
-COMMON = 100  # a value that recurs is common if it is at least one in this many
+COMMON, COMMON_COUNT = 100, 5  # a common value is at least one in this many, and occurs this often
 COARSER = 1.25  # gaps this many times the lattice's step are a step of their own
 
 
@@ -52,7 +52,7 @@ def beside_ties(sample: Sorted, edges: Rows, step: Column) -> Rows:
     Otherwise that value's bin would run on into the stretch, as from a rating of 5 towards a 999.
     """
     xp, rank = namespace(edges), search(sample.values, edges)
-    many = xp.maximum(sample.size // COMMON, RECURRING)
+    many = xp.maximum(sample.size // COMMON, COMMON_COUNT)
     before, after, new = sample.at(rank - 1), sample.at(rank), steps(preceded(-1, rank)) > 0
     first = new & (before - sample.at(rank - many) < step / 2)
     last = resized(new[:, 1:], new.shape[1], True) & (sample.at(rank + many - 1) - after < step / 2)
