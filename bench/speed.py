@@ -199,7 +199,8 @@ def scaling(picture: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--picture", default="scaling.png")
-    parser.add_argument("--parts", nargs="+", default=["solve", "fit", "ask", "start", "scaling"])
+    parts = ["solve", "fit", "ask", "start", "scaling"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--other", metavar="DIR", help="another checkout, to compare with")
     options = parser.parse_args()
     print(hardware())
