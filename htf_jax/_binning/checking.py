@@ -8,11 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from htf_jax._arrays import Codes, Column, Flags, NdArray, Pair, Rows, namespace
 from htf_jax._binning.binned import WIDEST_RANGE, Domain, ends_of, standard_units
-from htf_jax._rowwise import (
-    possibly,
-    steps,
-    take,
-)
+from htf_jax._rowwise import possibly, steps, take
 from htf_jax._status import Status
 
 NARROWEST_MIDDLE = 1e10  # in standard units, in multiples of the least float

@@ -41,6 +41,9 @@ def test_a_clear_error_or_a_distribution(sample):
     try:
         density = htf.fit(sample)
     except ValueError as error:
+        if "cannot be told apart" in str(error):  # the manual's limit on an outlier
+            assert np.diff(np.unique(sample) / 2).min() < 1e-312 * max(map(abs, sample))
+            return
         assert "distinct values" in str(error)
         assert (
             len(sample) == 0 or max(sample) - min(sample) <= 1e-15 * max(map(abs, sample)) + 1e-300
